@@ -1,0 +1,30 @@
+"""Network autoregression for user × region × time panels with gaps."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `mnar --help` and a rerun with nothing new do not wait for Numba.
+_HOMES = {
+    "MnarError": "errors",
+    "MnarWarning": "errors",
+}
+
+if TYPE_CHECKING:
+    from mnar_dask.errors import MnarError as MnarError
+    from mnar_dask.errors import MnarWarning as MnarWarning
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("mnar_dask.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mnar_dask' has no attribute '{name}'")
+    return getattr(import_module(f"mnar_dask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "datasets"]

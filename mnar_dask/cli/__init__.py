@@ -1,0 +1,25 @@
+"""The `mnar` command: arguments in, text out."""
+
+import sys
+import warnings
+
+import typer
+
+from mnar_dask.cli.common import show_warning
+from mnar_dask.errors import MnarError
+
+app = typer.Typer(
+    help="Network effects, completion and forecasts for panels with gaps.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def main() -> None:
+    warnings.showwarning = show_warning
+    try:
+        app()
+    except MnarError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

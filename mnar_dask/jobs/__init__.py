@@ -1,0 +1,1 @@
+"""Clusters, job files and scheduled reruns."""

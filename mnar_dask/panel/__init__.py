@@ -1,0 +1,1 @@
+"""The cube's schema, its networks and its store."""

@@ -1,0 +1,1 @@
+"""Dask graphs that map a kernel over blocks and combine."""

@@ -1,0 +1,1 @@
+"""The result object, its store, summary, plots and report."""

@@ -1,0 +1,1 @@
+"""Zarr stores that know whether they are whole."""

@@ -1,0 +1,1 @@
+"""Simulation, the study grid, backtests and the Yelp analysis."""
