@@ -9,11 +9,13 @@ __version__ = "0.1.0"
 _HOMES = {
     "MnarError": "errors",
     "MnarWarning": "errors",
+    "make_panel": "panel.make",
 }
 
 if TYPE_CHECKING:
     from mnar_dask.errors import MnarError as MnarError
     from mnar_dask.errors import MnarWarning as MnarWarning
+    from mnar_dask.panel.make import make_panel as make_panel
 
 __all__ = list(_HOMES)
 

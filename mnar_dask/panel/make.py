@@ -1,0 +1,134 @@
+"""Build a panel from arrays."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mnar_dask.errors import MnarError, name_some
+from mnar_dask.panel.covariates import covariate_coords
+from mnar_dask.panel.labels import counted, label_array
+from mnar_dask.panel.networks import network_coords
+from mnar_dask.panel.periods import on_regular_time, time_labels
+from mnar_dask.panel.schema import DIMS, MAX_REGIONS, ROLES
+
+
+def make_panel(
+    y: Any,
+    *,
+    user_network: Any = None,
+    region_network: Any = None,
+    covariates: Any = None,
+    period: str | None = None,
+) -> xr.Dataset:
+    """Put a cube, its two networks and its covariates into one Dataset.
+
+    Labelled inputs are matched by label; an unlabelled axis gets the labels 0, 1, 2, …. Whatever had to be
+    dropped or merged is said in `attrs["notes"]`.
+
+    Parameters
+    ----------
+    y
+        A NumPy array, Dask array or DataArray of (user, region, time), with NaN for a missing cell.
+        A Dask array stays lazy.
+    user_network, region_network
+        A sparse matrix, an array, a table of `source, target[, weight]`, an adjacency table, or a networkx
+        or libpysal graph. Entry `[i, k]`, or the edge `i → k`, means that i is influenced by k.
+    covariates
+        One row for each user: an array, a DataFrame or a DataArray. The intercept is added.
+    period
+        `hour`, `day`, `week`, `month`, `quarter` or `year`; inferred from datetime labels if left out.
+
+    Examples
+    --------
+    >>> panel = make_panel(np.zeros((3, 2, 5)), user_network=[(0, 1), (1, 0), (2, 2)])
+    >>> panel.attrs["notes"]
+    ['User network: dropped 1 self-loop.', 'User network: no neighbour influences 1 user.']
+    """
+    cube, labels, attrs = _cube_and_labels(y)
+    times, period = time_labels(labels["time"], period)
+    coords: dict[str, Any] = {role: label_array(labels[role]) for role in ROLES} | {"time": times}
+    notes = _inspect_cells(cube, labels) if isinstance(cube, np.ndarray) else []
+    if period and isinstance(labels["time"], pd.DatetimeIndex) and (labels["time"].values != times).any():
+        notes.append(f"Each time is labelled by the start of its {period}.")
+
+    for role, network in zip(ROLES, (user_network, region_network), strict=True):
+        edges, network_notes = network_coords(network, role, labels[role])
+        coords |= {f"{role}_id": (role, np.arange(len(labels[role]), dtype=np.int32)), **edges}
+        notes += network_notes
+    matrix, covariate_notes = covariate_coords(covariates, labels["user"])
+
+    attrs |= {"period": period} if period else {}
+    panel = on_regular_time(xr.Dataset({"y": (DIMS, cube)}, coords | matrix, attrs))
+    if n_skipped := panel.sizes["time"] - len(times):
+        notes.append(f"Put {counted(n_skipped, 'skipped period')} on the time axis as missing.")
+    panel.attrs["notes"] = notes + covariate_notes
+    return panel
+
+
+def _cube_and_labels(y: Any) -> tuple[Any, dict[str, pd.Index], dict[str, Any]]:
+    if isinstance(y, np.ma.MaskedArray):
+        y = _as_floats(y).filled(np.nan)
+    elif not hasattr(y, "chunks"):
+        y = np.asarray(y)
+    if getattr(y, "ndim", None) != 3 or 0 in y.shape:
+        raise MnarError(
+            f"y must be a cube of (user, region, time), but its shape is {getattr(y, 'shape', 'unknown')}. "
+            "For a table of observations, use read_panel."
+        )
+    labels = {dim: pd.RangeIndex(size) for dim, size in zip(DIMS, y.shape, strict=True)}
+    attrs = {}
+    if isinstance(y, xr.DataArray):
+        # Dims named for a role take it, and the others fill the remaining roles in order.
+        others = (dim for dim in y.dims if dim not in DIMS)
+        y = y.transpose(*(dim if dim in y.dims else next(others) for dim in DIMS))
+        labels = {role: y.get_index(dim) for role, dim in zip(DIMS, y.dims, strict=True)}
+        names = zip((*DIMS, "y"), (*y.dims, y.name), strict=True)
+        attrs = {
+            f"{role}_name": str(name) for role, name in names if name and not str(name).startswith("dim_")
+        }
+        if y.chunks is not None and y.name == y.data.name:  # xarray names an unnamed array after its graph
+            del attrs["y_name"]
+        y = y.data
+    for dim, index in labels.items():
+        _check_labels(dim, index)
+    return _as_floats(y), labels, attrs
+
+
+def _as_floats(cube: Any) -> Any:
+    if cube.dtype.kind not in "biuf":
+        raise MnarError(f"y holds {cube.dtype}, not real numbers. Convert it, with NaN for a missing cell.")
+    return cube if cube.dtype in (np.float32, np.float64) else cube.astype(np.float64)
+
+
+def _check_labels(dim: str, labels: pd.Index) -> None:
+    if isinstance(labels, pd.MultiIndex):
+        raise MnarError(f"The {dim} axis has a MultiIndex. Join its levels into one label.")
+    if labels.hasnans:
+        raise MnarError(f"The {dim} axis has a missing label. Label it, or leave it out.")
+    if not labels.is_unique:
+        repeated = labels[labels.duplicated()].unique().tolist()
+        raise MnarError(f"The {dim} axis has duplicate labels: {name_some(repeated)}. Make each distinct.")
+    if dim == "region" and len(labels) > MAX_REGIONS:
+        raise MnarError(
+            f"y has {len(labels):,} regions, and the limit is {MAX_REGIONS:,}. "
+            "Put the larger set of nodes on the user axis, or group the regions."
+        )
+
+
+def _inspect_cells(cube: np.ndarray, labels: dict[str, pd.Index]) -> list[str]:
+    if (infinite := np.isinf(cube)).any():
+        first = np.unravel_index(infinite.argmax(), cube.shape)
+        place = ", ".join(f"{dim} {labels[dim][i]}" for dim, i in zip(DIMS, first, strict=True))
+        raise MnarError(
+            f"y has {counted(int(infinite.sum()), 'infinite value')}, the first at {place}. "
+            "Use NaN for a missing cell."
+        )
+    never_seen = np.isnan(cube).all(axis=2)
+    unobserved = {"user": never_seen.all(axis=1), "region": never_seen.all(axis=0)}
+    return [
+        f"Kept {counted(int(nodes.sum()), role)} without observations."
+        for role, nodes in unobserved.items()
+        if nodes.any()
+    ]

@@ -1,0 +1,98 @@
+"""Fit a network to the nodes of a panel, and say what had to be done."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mnar_dask.errors import MnarError, name_some
+from mnar_dask.panel.labels import counted, positions_of
+from mnar_dask.panel.network_forms import Edges, as_edges
+from mnar_dask.panel.schema import Role, edge_coords
+
+
+def network_coords(network: Any, role: Role, nodes: pd.Index) -> tuple[dict[str, Any], list[str]]:
+    """The panel's coordinates for one network, in which a node's id is its position in `nodes`, and notes."""
+    if network is None:
+        return {}, []
+    edges = as_edges(network, role, len(nodes))
+    _check_weights(edges, role, nodes)
+    source, target, weight = edges.source, edges.target, edges.weight
+    keep = np.ones(len(source), dtype=bool) if weight is None else weight > 0
+    done = []
+
+    if edges.labels is not None:
+        positions = positions_of(edges.labels, nodes).astype(np.int32)
+        # The last entry serves the code -1, which stands for an empty label.
+        source, target = (np.append(positions, np.int32(-1))[end] for end in (source, target))
+        _check_some_match(edges, source, target, role, nodes)
+        known = (source >= 0) & (target >= 0)
+        if n_unknown := np.count_nonzero(keep & ~known):
+            unknown = name_some(edges.labels[positions < 0].tolist(), limit=3) or "empty labels"
+            done.append(f"dropped {counted(n_unknown, 'edge')} to unknown {role}s ({unknown})")
+        keep &= known
+    if n_loops := np.count_nonzero(keep & (source == target)):
+        done.append(f"dropped {counted(n_loops, 'self-loop')}")
+        keep &= source != target
+    if not keep.all():
+        source, target, weight = source[keep], target[keep], None if weight is None else weight[keep]
+
+    entries = np.ones(len(source), dtype=bool) if weight is None else weight
+    matrix = sparse.csr_array((entries, (source, target)), shape=(len(nodes), len(nodes)))
+    if n_repeats := len(source) - matrix.nnz:
+        repeats = counted(n_repeats, "repeated edge")
+        done.append(f"counted {repeats} once" if weight is None else f"added up the weights of {repeats}")
+    if edges.undirected:
+        matrix = _both_ways(matrix, role, nodes)
+    degrees = np.diff(matrix.indptr)
+    if n_isolated := np.count_nonzero(degrees == 0):
+        done.append(f"no neighbour influences {counted(n_isolated, role)}")
+
+    notes = [*edges.notes, *(f"{role.title()} network: {step}." for step in done)]
+    if matrix.nnz == 0:
+        return {}, notes
+    sources = np.repeat(np.arange(len(nodes), dtype=np.int32), degrees)
+    weights = None if (matrix.data == matrix.data[0]).all() else matrix.data
+    return edge_coords(role, sources, matrix.indices.astype(np.int32, copy=False), weights), notes
+
+
+def _both_ways(matrix: sparse.csr_array, role: Role, nodes: pd.Index) -> sparse.csr_array:
+    symmetric = matrix.maximum(matrix.T).tocsr()
+    symmetric.sort_indices()
+    if matrix.dtype != bool:
+        rows, columns = (symmetric - matrix).multiply(matrix).nonzero()
+        if len(rows):
+            raise MnarError(
+                f"The undirected {role} network joins '{nodes[rows[0]]}' and '{nodes[columns[0]]}' with a "
+                "different weight each way. Give the pair one weight, or read the network as directed."
+            )
+    return symmetric
+
+
+def _check_weights(edges: Edges, role: Role, nodes: pd.Index) -> None:
+    if edges.weight is None:
+        return
+    labels = nodes if edges.labels is None else edges.labels
+    for fault, bad in (("missing or infinite", ~np.isfinite(edges.weight)), ("negative", edges.weight < 0)):
+        if bad.any():
+            first = np.flatnonzero(bad)[:3]
+            culprits = ", ".join(f"{labels[edges.source[e]]} → {labels[edges.target[e]]}" for e in first)
+            raise MnarError(
+                f"The {role} network has {counted(int(bad.sum()), f'{fault} weight')}, as on {culprits}. "
+                "Give these edges a positive weight, or remove them."
+            )
+
+
+def _check_some_match(
+    edges: Edges, source: np.ndarray, target: np.ndarray, role: Role, nodes: pd.Index
+) -> None:
+    assert edges.labels is not None
+    if len(source) and (source.max() < 0 or target.max() < 0):
+        unmatched = np.unique((edges.source if source.max() < 0 else edges.target)[:100])
+        raise MnarError(
+            f"The labels in the {role} network match no {role}: it has "
+            f"{name_some(edges.labels[unmatched[unmatched >= 0][:3]].tolist())}, while the panel has "
+            f"{name_some(nodes[:3].tolist())}. Use the same labels in both, and check that the two networks "
+            "are not swapped."
+        )
