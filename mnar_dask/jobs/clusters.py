@@ -1,0 +1,117 @@
+"""Where the work runs: Dask's threads, local processes, a running scheduler, or Slurm."""
+
+import logging
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from mnar_dask.errors import MnarError
+
+if TYPE_CHECKING:
+    from distributed import Client, Security
+
+_CONNECT_SECONDS = 10
+_DASHBOARD_PORT = 8787
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@contextmanager
+def connect(
+    *,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory_limit: str | None = None,
+) -> Iterator["Client | None"]:
+    """Run the body on a scheduler, on a local cluster, or, if nothing is given, on Dask's threads."""
+    if scheduler is not None and (workers is not None or memory_limit is not None):
+        raise MnarError(
+            "--scheduler joins a running cluster, while --workers and --memory-limit start a local one. "
+            "Give one or the other."
+        )
+    if scheduler is None and workers is None and memory_limit is None:
+        yield None
+        return
+    with (
+        running_cluster(scheduler)
+        if scheduler is not None
+        else local_cluster(workers, memory_limit) as client
+    ):
+        yield client
+
+
+@contextmanager
+def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator["Client"]:
+    """Worker processes of one thread each, which listen on loopback only."""
+    import dask
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    if memory_limit is not None:
+        check_size(memory_limit)
+    settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _ONE_THREAD.items()}
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            processes=True,
+            memory_limit=memory_limit or "auto",
+            host="127.0.0.1",
+            dashboard_address=_dashboard_address(),
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def running_cluster(
+    address: str, *, security: "Security | None" = None, wait_seconds: float = 60
+) -> Iterator["Client"]:
+    from distributed import Client
+
+    try:
+        client = Client(address, security=security, timeout=min(_CONNECT_SECONDS, wait_seconds))
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise MnarError(
+            f"Could not connect to a Dask scheduler at {address} ({error.__cause__ or error}). Check the "
+            "address, that the scheduler is running and, for tls://, the certificates."
+        ) from error
+    with client:
+        _wait_for_a_worker(client, wait_seconds, f"Start one with `dask worker {address}`.")
+        yield client
+
+
+def check_size(size: str) -> str:
+    from dask.utils import parse_bytes
+
+    try:
+        if parse_bytes(size) >= 10**8:
+            return size
+    except ValueError:
+        pass
+    raise MnarError(
+        f"'{size}' will not do as a worker's memory. Give 100MB or more with its unit, such as 3GB."
+    )
+
+
+def _wait_for_a_worker(client: "Client", seconds: float, advice: str) -> None:
+    try:
+        client.wait_for_workers(1, timeout=seconds)
+    except TimeoutError:
+        raise MnarError(f"No worker joined the cluster within {seconds:g} seconds. {advice}") from None
+
+
+def _dashboard_address() -> str:
+    """Dask's usual port if it is free, else any."""
+    with socket.socket() as probe:
+        try:
+            probe.bind(("127.0.0.1", _DASHBOARD_PORT))
+        except OSError:
+            return "127.0.0.1:0"
+    return f"127.0.0.1:{_DASHBOARD_PORT}"

@@ -1,0 +1,131 @@
+"""Saving a panel as a Zarr store, and opening it again."""
+
+import math
+import warnings
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from mnar_dask.errors import MnarError, MnarWarning
+from mnar_dask.panel.schema import DIMS, EDGES_PER_CHUNK, ROLES, cube_chunks
+from mnar_dask.storage import StorageOptions, StoreCheck, StorePath, check_store
+from mnar_dask.storage.arrays import Index
+from mnar_dask.storage.location import Location, locate
+from mnar_dask.storage.reading import Snapshot
+from mnar_dask.storage.record import OWN_GROUP, find_record
+from mnar_dask.storage.transaction import Transaction, replacing
+from mnar_dask.storage.writing import commit_dataset
+
+KIND = "panel"
+
+_SMALL_PANEL_CELLS = 2**22
+_FEW_CHUNKS = 1024
+
+
+def save_panel(
+    panel: xr.Dataset, store: StorePath, *, overwrite: bool = False, storage_options: StorageOptions = None
+) -> None:
+    """Write a panel to a Zarr store, on disk or at an fsspec URL.
+
+    A lazy panel is written block by block on the workers, and rechunked if its chunks do not suit a fit.
+    Whatever goes wrong, the store is either as it was or holds the whole new panel.
+    """
+    panel = in_stored_order(panel)
+    with replacing(locate(store, storage_options), KIND, overwrite=overwrite) as transaction:
+        commit_panel(transaction, panel, stored_chunk_shape(panel.y.data))
+
+
+def open_panel(store: StorePath, *, storage_options: StorageOptions = None) -> xr.Dataset:
+    """Open a panel lazily. A chunk that is lost, cut short or altered raises an error that names it.
+
+    A Zarr cube from another program opens too, if it has `y (user, region, time)`.
+    """
+    location = locate(store, storage_options)
+    if _is_foreign(location):
+        return _open_foreign(location)
+    return Snapshot.take(location, KIND).dataset()
+
+
+def check_panel_store(store: StorePath, *, storage_options: StorageOptions = None) -> StoreCheck | None:
+    """Read and verify every chunk. Gives None for a cube from another program, which has no checksums."""
+    if _is_foreign(locate(store, storage_options)):
+        return None
+    return check_store(store, kind=KIND, storage_options=storage_options)
+
+
+def in_stored_order(panel: xr.Dataset) -> xr.Dataset:
+    if not isinstance(panel, xr.Dataset) or "y" not in panel or set(panel.y.dims) != set(DIMS):
+        raise MnarError(
+            "A panel is an xarray Dataset with a variable y (user, region, time). "
+            "Make one with make_panel or read_panel."
+        )
+    if empty := [dim for dim in DIMS if not panel.sizes[dim]]:
+        raise MnarError(f"The panel is empty: its {empty[0]} axis has no labels. Check the selection.")
+    return panel.transpose(*DIMS, ...)
+
+
+def commit_panel(transaction: Transaction, panel: xr.Dataset, chunk_shape: Index, **changes: Any) -> None:
+    """Commit with the cubes and edges lazy, and the vectors per node read at once on opening."""
+    shapes, panel = {}, panel.copy()
+    for name, variable in panel.variables.items():
+        if variable.dims == DIMS:
+            shapes[str(name)] = chunk_shape
+        elif variable.dims in [(f"{role}_edge",) for role in ROLES]:
+            shapes[str(name)] = (min(variable.size, EDGES_PER_CHUNK),)
+        elif name in ("covariates", "user_id", "region_id"):
+            variable.load()
+    commit_dataset(transaction, panel, chunk_shapes=shapes, **changes)
+
+
+def stored_chunk_shape(y: Any) -> Index:
+    """Keep regular chunks that suit the passes, and replace any others."""
+    if isinstance(y, da.Array):
+        regular = all(set(sizes[:-1]) <= {sizes[0]} and sizes[-1] <= sizes[0] for sizes in y.chunks)
+        on_purpose = y.size <= _SMALL_PANEL_CELLS and y.npartitions <= _FEW_CHUNKS
+        if regular and y.numblocks[1] == 1 and (on_purpose or suits_passes(y.chunksize, y.shape)):
+            return y.chunksize
+    return cube_chunks(*y.shape)
+
+
+def suits_passes(chunk_shape: Index, shape: Index) -> bool:
+    """Whether chunks are neither tiny nor huge, and a slab of periods is not much more than need be."""
+    best = cube_chunks(*shape)
+    return 1 / 8 <= math.prod(chunk_shape) / math.prod(best) <= 4 and chunk_shape[2] <= 2 * best[2]
+
+
+def _is_foreign(store: Location) -> bool:
+    if find_record(store, KIND) is not None:
+        return False
+    children = store.children()
+    return OWN_GROUP not in children and bool({"zarr.json", ".zgroup"} & set(children))
+
+
+def _open_foreign(store: Location) -> xr.Dataset:
+    from mnar_dask.panel.make import make_panel
+
+    try:
+        cube = xr.open_zarr(store.url, storage_options=store.options or None, consolidated=False)
+    except (ValueError, KeyError, OSError) as error:
+        raise MnarError(f"{store} is not a Zarr store that xarray can open: {error}") from error
+    if "y" not in cube or set(cube.y.dims) != set(DIMS):
+        raise MnarError(
+            f"{store} has no variable y (user, region, time). Open it with xarray.open_zarr, rename what it "
+            "has, and pass that to make_panel."
+        )
+    warnings.warn(
+        f"{store} was not written by mnar-dask, so it cannot be checked: a lost chunk would be read as missing "
+        "cells. Copy it with save_panel to have it checked from then on.",
+        MnarWarning,
+        stacklevel=3,
+    )
+    cube = cube.drop_encoding().transpose(*DIMS, ...)
+    if not {"user_id", "region_id"} <= set(cube.coords):
+        cube = make_panel(cube.y)
+    for name in {"covariates", "user_id", "region_id"} & set(cube.variables):
+        cube.variables[name].load()
+    shape = np.minimum(stored_chunk_shape(cube.y.data), cube.y.shape)
+    return cube.chunk(dict(zip(DIMS, shape.tolist(), strict=True))).assign_coords(
+        {name: coord.variable for name, coord in cube.coords.items() if name not in cube.dims}
+    )

@@ -1,0 +1,114 @@
+"""One writer at a time, and no lock that outlives its holder."""
+
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from mnar_dask.errors import MnarError
+from mnar_dask.storage.location import Bucket, Folder, Location
+
+HEARTBEAT_SECONDS = 3.0
+_BEATS_TO_MISS = 10
+_RELEASED = b"{}"
+
+
+class BusyError(MnarError):
+    """Another process is writing to the same place. Trying later may succeed."""
+
+
+def locked(folder: Location, *, what: str) -> AbstractContextManager[Callable[[], None]]:
+    """Hold the lock that lives in `folder`. Yields a function that raises if the lock has been lost."""
+    return _file_lock(folder, what) if isinstance(folder, Folder) else _lease(folder / "lock", what)
+
+
+def _busy(what: str, holder: str = "another process") -> BusyError:
+    return BusyError(f"{what} is in use by {holder}. Try again when that has finished.")
+
+
+@contextmanager
+def _file_lock(folder: Folder, what: str) -> Iterator[Callable[[], None]]:
+    """The operating system frees this lock when its holder dies."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(f"{folder.url}/lock")
+    try:
+        os.makedirs(folder.url, exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise _busy(what) from None
+    except OSError as error:
+        raise MnarError(f"Could not write to {folder}: {error.strerror}. Mend that and try again.") from error
+    try:
+        yield lambda: None
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _lease(leases: Bucket, what: str) -> Iterator[Callable[[], None]]:
+    """Leases are numbered objects. The highest number holds the lock, and only one process can create it."""
+    earlier = _numbers(leases)
+    if earlier:
+        _wait_for_death(leases, str(earlier[-1]), what)
+    number = max(earlier, default=0) + 1
+    holder = {"host": socket.gethostname(), "pid": os.getpid(), "pids": _pid_space()}
+
+    def beat() -> bytes:
+        return json.dumps({**holder, "time": time.time()}).encode()
+
+    def confirm() -> None:
+        if _numbers(leases)[-1:] != [number]:
+            raise _busy(what)
+
+    def keep_alive() -> None:
+        while not finished.wait(HEARTBEAT_SECONDS):
+            with suppress(MnarError):  # A lease that lapses is caught by `confirm`.
+                leases.write(str(number), beat())
+
+    if not leases.create(str(number), beat()):
+        raise _busy(what)
+    finished, heart = threading.Event(), threading.Thread(target=keep_alive, daemon=True)
+    heart.start()
+    try:
+        confirm()
+        leases.remove(map(str, earlier))
+        yield confirm
+    finally:
+        finished.set()
+        heart.join()
+        with suppress(MnarError):
+            leases.write(str(number), _RELEASED)
+
+
+def _numbers(leases: Bucket) -> list[int]:
+    return sorted(int(name) for name in leases.children() if name.isdigit())
+
+
+def _wait_for_death(leases: Bucket, name: str, what: str) -> None:
+    """Watch for a heartbeat, which needs no agreement between clocks."""
+    import psutil
+
+    first = leases.read(name) or _RELEASED
+    holder = json.loads(first)
+    if not holder or (holder["pids"] == _pid_space() and not psutil.pid_exists(holder["pid"])):
+        return
+    deadline = time.monotonic() + _BEATS_TO_MISS * HEARTBEAT_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(HEARTBEAT_SECONDS / 4)
+        if (latest := leases.read(name)) == _RELEASED:
+            return
+        if latest != first:
+            raise _busy(what, f"process {holder['pid']} on {holder['host']}")
+
+
+def _pid_space() -> str:
+    """Processes can see each other if this agrees. Containers may share a host name and yet not."""
+    try:
+        with open("/proc/sys/kernel/random/boot_id") as boot:
+            return boot.read().strip() + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        return socket.gethostname()
