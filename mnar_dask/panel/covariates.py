@@ -88,7 +88,7 @@ def _match_rows(table: pd.DataFrame, users: pd.Index) -> pd.DataFrame:
 
 
 def _encode(name: str, column: pd.Series) -> tuple[dict[str, np.ndarray], list[str]]:
-    """A number stays, yes/no becomes 1/0, and a category becomes an indicator for each level but the first."""
+    """A number stays, yes/no becomes 1/0, and a category gets an indicator for each later level."""
     numeric = pd.api.types.is_numeric_dtype(column)
     values = column.to_numpy(np.float64, na_value=np.nan) if numeric else None
     bad = column.isna().to_numpy() if values is None else ~np.isfinite(values)

@@ -52,13 +52,13 @@ def as_edges(network: Any, role: Role, n_nodes: int) -> Edges:
     matrix = network if sparse.issparse(network) else np.asarray(network)
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise MnarError(
-            f"The {role} network, of type {type(network).__name__}, is not a matrix of numbers. Pass a sparse "
+            f"The {role} network, of type {type(network).__name__},X
             "matrix, an array, a table of source, target[, weight], or a networkx or libpysal graph."
         )
     if matrix.shape != (n_nodes, n_nodes):
         raise MnarError(
-            f"The {role} network is {matrix.shape[0]} × {matrix.shape[1]}, but the panel has {n_nodes} {role}s. "
-            f"Pass a {n_nodes} × {n_nodes} matrix, or a DataFrame of source, target[, weight] to match by label."
+            f"The {role} network is {matrix.shape[0]} × {matrix.shape[1]}, but the panel has {n_nodes} "
+            f"{role}s. Pass a matrix of that size, or a DataFrame of source, target[, weight]."
         )
     return _from_matrix(matrix, role, None)
 

@@ -57,7 +57,7 @@ def infer_period(times: np.ndarray) -> str | None:
         if stamps.month.nunique() == 1:
             return "year"
         return "quarter" if (stamps.month % 3).nunique() == 1 else "month"
-    return "week" if stamps.dayofweek.nunique() == 1 else "day"
+    return "week" if stamps.day_of_week.nunique() == 1 else "day"
 
 
 def time_labels(times: pd.Index, period: str | None) -> tuple[np.ndarray, str | None]:
