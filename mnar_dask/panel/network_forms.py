@@ -52,7 +52,7 @@ def as_edges(network: Any, role: Role, n_nodes: int) -> Edges:
     matrix = network if sparse.issparse(network) else np.asarray(network)
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise MnarError(
-            f"The {role} network, of type {type(network).__name__},X
+            f"The {role} network, of type {type(network).__name__}, is not a matrix. Pass a sparse "
             "matrix, an array, a table of source, target[, weight], or a networkx or libpysal graph."
         )
     if matrix.shape != (n_nodes, n_nodes):
