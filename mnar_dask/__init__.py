@@ -12,11 +12,13 @@ _HOMES = {
     "make_panel": "panel.make",
     "open_panel": "panel.store",
     "save_panel": "panel.store",
+    "append_panel": "panel.append",
 }
 
 if TYPE_CHECKING:
     from mnar_dask.errors import MnarError as MnarError
     from mnar_dask.errors import MnarWarning as MnarWarning
+    from mnar_dask.panel.append import append_panel as append_panel
     from mnar_dask.panel.make import make_panel as make_panel
     from mnar_dask.panel.store import open_panel as open_panel
     from mnar_dask.panel.store import save_panel as save_panel

@@ -1,0 +1,77 @@
+"""Lay a cube onto larger axes with other chunks, lazily."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+Chunks = tuple[tuple[int, ...], ...]
+Places = slice | np.ndarray
+
+
+class _Overlap(NamedTuple):
+    """Along one axis, what one source block gives to one target block."""
+
+    block: int
+    source: Places
+    target: Places
+
+
+def lay_out(cube: da.Array, positions: Sequence[np.ndarray], chunks: Chunks, *, fill: float) -> da.Array:
+    """An array in which element `i` of each axis stands at `positions[axis][i]`, with `fill` elsewhere.
+
+    Each block is one task that reads only the blocks it overlaps.
+
+    >>> lay_out(da.arange(3.0, chunks=2), [np.array([3, 0, 1])], ((2, 2),), fill=-1).compute()
+    array([ 1.,  2., -1.,  0.])
+    """
+    name = f"align-{uuid4().hex}"
+    axes = [_overlaps(*axis) for axis in zip(positions, cube.chunks, chunks, strict=True)]
+    graph = {}
+    for index in np.ndindex(*map(len, chunks)):
+        pieces = list(product(*(axis[i] for axis, i in zip(axes, index, strict=True))))
+        shape = tuple(sizes[i] for sizes, i in zip(chunks, index, strict=True))
+        sources = [(cube.name, *(overlap.block for overlap in piece)) for piece in pieces]
+        graph[name, *index] = (partial(_assemble, shape, cube.dtype, fill, pieces), *sources)
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=[cube])
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * cube.ndim, cube.dtype))
+
+
+def _overlaps(positions: np.ndarray, source: Sequence[int], target: Sequence[int]) -> list[list[_Overlap]]:
+    starts = np.cumsum([0, *target])
+    overlaps: list[list[_Overlap]] = [[] for _ in target]
+    for block, places in enumerate(np.split(positions, np.cumsum(source)[:-1])):
+        destinations = np.searchsorted(starts, places, side="right") - 1
+        for destination in np.unique(destinations):
+            going = np.flatnonzero(destinations == destination)
+            arriving = places[going] - starts[destination]
+            overlaps[destination].append(_Overlap(block, _compact(going), _compact(arriving)))
+    return overlaps
+
+
+def _compact(places: np.ndarray) -> Places:
+    """As few bytes as will do, because these travel in the task graph."""
+    if (np.diff(places) == 1).all():
+        return slice(int(places[0]), int(places[-1]) + 1)
+    return places.astype(np.min_scalar_type(places.max()))
+
+
+def _assemble(
+    shape: tuple[int, ...], dtype: np.dtype, fill: float, pieces: list[tuple[_Overlap, ...]], *blocks: Any
+) -> np.ndarray:
+    whole = np.full(shape, fill, dtype)
+    for piece, block in zip(pieces, blocks, strict=True):
+        source, target = [overlap.source for overlap in piece], [overlap.target for overlap in piece]
+        whole[_outer(target, shape)] = block[_outer(source, block.shape)]
+    return whole
+
+
+def _outer(places: list[Places], shape: tuple[int, ...]) -> tuple[Places, ...]:
+    if sum(isinstance(axis, np.ndarray) for axis in places) <= 1:
+        return tuple(places)
+    return np.ix_(*(np.arange(size)[axis] for axis, size in zip(places, shape, strict=True)))
