@@ -119,7 +119,8 @@ def edge_columns(columns: list[Any], role: Role) -> tuple[list[Any], tuple[str, 
             )
         ends, weights = others[:2], weights or others[2:]
         weighted = f", with the weight '{weights[0]}'" if weights else ""
-        notes.append(f"{role.title()} network: read '{ends[0]}' as influenced by '{ends[1]}'{weighted}.")
+        if isinstance(ends[0], str):
+            notes.append(f"{role.title()} network: read '{ends[0]}' as influenced by '{ends[1]}'{weighted}.")
     if unused := [column for column in columns if column not in ends + weights]:
         notes.append(f"{role.title()} network: ignored {name_some(unused)}; weights go in a column 'weight'.")
     return ends + weights, tuple(notes)
