@@ -1,6 +1,5 @@
 """Adding a batch of observations to a stored panel."""
 
-import math
 import warnings
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -161,22 +160,15 @@ def _extra_variables(stored: xr.Dataset, batch: xr.Dataset, axes: list[Axis]) ->
 
 def _chunk_shape(present: Index, axes: list[Axis]) -> Index:
     """The store's chunks, unless the panel has outgrown them, as one begun with a single period does."""
-    shape = tuple(len(axis.labels) for axis in axes)
-    best = cube_chunks(*shape)
-    if axes[1].n_added:
-        return best
+    before, after = tuple(len(axis.stored) for axis in axes), tuple(len(axis.labels) for axis in axes)
 
-    def count(chunk_shape: Index) -> int:
-        return math.prod(-(-size // step) for size, step in zip(shape, chunk_shape, strict=True))
+    def is_fragmented(shape: Index) -> bool:
+        now, at_best = (np.ceil(np.divide(shape, chunk)).prod() for chunk in (present, cube_chunks(*shape)))
+        return bool(now > max(_CHUNKS_WORTH_JOINING, 8 * at_best))
 
-    has_grown = any(axis.n_added for axis in axes)
-    # Chunks chosen on purpose may be many from the start; only growth past the threshold joins them.
-    before = math.prod(-(-len(axis.stored) // step) for axis, step in zip(axes, present, strict=True))
-    return (
-        best
-        if has_grown and before <= max(_CHUNKS_WORTH_JOINING, 8 * count(best)) < count(present)
-        else present
-    )
+    # Chunks that were many from the start were chosen on purpose.
+    outgrown = axes[1].n_added or (is_fragmented(after) and not is_fragmented(before))
+    return cube_chunks(*after) if outgrown else present
 
 
 def _repeats(

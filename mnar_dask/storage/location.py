@@ -4,10 +4,11 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 from uuid import uuid4
 
 from mnar_dask.errors import MnarError
@@ -40,7 +41,7 @@ class _Place:
     url: str
     options: dict[str, Any] = field(default_factory=dict)
 
-    def __truediv__(self, name: str) -> Any:
+    def __truediv__(self, name: str) -> Self:
         return replace(self, url=f"{self.url}/{name}")
 
     def __repr__(self) -> str:
@@ -91,11 +92,21 @@ class Folder(_Place):
                 Path(self.url, name).parent.mkdir(parents=True, exist_ok=True)
                 os.replace(Path(self.url, source), Path(self.url, name))
 
-    def flush(self, names: Iterable[str]) -> None:
-        """Make the names of these files outlast a power cut."""
-        for folder in {parent for name in names for parent in Path(name).parents}:
+    def link(self, name: str, target: str) -> None:
+        """Point a symbolic link at `target`, in one step."""
+        draft = Path(self.url, f".{name}.draft")
+        with self._explaining("write", name):
+            draft.unlink(missing_ok=True)
+            draft.symlink_to(target, target_is_directory=True)
+            os.replace(draft, Path(self.url, name))
+        self.flush([name])
+
+    def flush(self, names: Iterable[str], *, contents: bool = False) -> None:
+        """Make the names of these files outlast a power cut, and their contents if another wrote them."""
+        paths = [Path(name) for name in names]
+        for path in {parent for path in paths for parent in path.parents}.union(paths if contents else ()):
             with suppress(OSError):  # Not every system can sync a folder.
-                descriptor = os.open(self.url / folder, os.O_RDONLY)
+                descriptor = os.open(self.url / path, os.O_RDONLY)
                 try:
                     os.fsync(descriptor)
                 finally:
@@ -168,14 +179,12 @@ class Bucket(_Place):
         return True
 
     def move(self, moves: Mapping[str, str]) -> None:
-        from concurrent.futures import ThreadPoolExecutor
-
         files, root = self._open()
         with self._explaining("write to"), ThreadPoolExecutor(16) as pool:
             list(pool.map(lambda source: files.cp_file(f"{root}/{source}", f"{root}/{moves[source]}"), moves))
         self.remove(moves)
 
-    def flush(self, names: Iterable[str]) -> None:
+    def flush(self, names: Iterable[str], *, contents: bool = False) -> None:
         """Objects are durable once written."""
 
     def remove(self, names: Iterable[str]) -> None:
