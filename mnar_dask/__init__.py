@@ -13,6 +13,8 @@ _HOMES = {
     "open_panel": "panel.store",
     "save_panel": "panel.store",
     "append_panel": "panel.append",
+    "read_panel": "readers",
+    "ingest_panel": "readers",
 }
 
 if TYPE_CHECKING:
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from mnar_dask.panel.make import make_panel as make_panel
     from mnar_dask.panel.store import open_panel as open_panel
     from mnar_dask.panel.store import save_panel as save_panel
+    from mnar_dask.readers import ingest_panel as ingest_panel
+    from mnar_dask.readers import read_panel as read_panel
 
 __all__ = list(_HOMES)
 

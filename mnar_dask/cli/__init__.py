@@ -6,6 +6,8 @@ import warnings
 import typer
 
 from mnar_dask.cli.common import show_warning
+from mnar_dask.cli.info import info
+from mnar_dask.cli.ingest import ingest
 from mnar_dask.errors import MnarError
 
 app = typer.Typer(
@@ -14,6 +16,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(ingest)
+app.command()(info)
 
 
 def main() -> None:

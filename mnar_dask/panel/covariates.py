@@ -11,7 +11,7 @@ from mnar_dask.panel.labels import counted, positions_of
 from mnar_dask.panel.schema import INTERCEPT
 
 MAX_CATEGORIES = 50
-_YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 _COLLINEAR = 1e-7
 
 
@@ -102,8 +102,8 @@ def _encode(name: str, column: pd.Series) -> tuple[dict[str, np.ndarray], list[s
 
     text = column.astype(str).str.strip()
     levels = sorted(text.unique())
-    if all(level.lower() in _YES_NO for level in levels):
-        return {name: text.str.lower().map(_YES_NO).to_numpy(np.float64)}, []
+    if all(level.lower() in YES_NO for level in levels):
+        return {name: text.str.lower().map(YES_NO).to_numpy(np.float64)}, []
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [str(level).strip() for level in column.cat.remove_unused_categories().cat.categories]
     if not 1 < len(levels) <= min(MAX_CATEGORIES, len(column) - 1):

@@ -1,12 +1,13 @@
 """Match the labels of one input to those of another."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_WHOLE_NUMBER_WITH_DECIMALS = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0{1,2}")
+WHOLE_NUMBER_WITH_DECIMALS = r"(-?(?:0|[1-9]\d*))[.,]0{1,2}"
 
 
 def label_text(label: object) -> str:
@@ -17,8 +18,8 @@ def label_text(label: object) -> str:
     """
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    text = str(label).strip()
-    whole = _WHOLE_NUMBER_WITH_DECIMALS.fullmatch(text)
+    text = unicodedata.normalize("NFC", str(label)).strip()
+    whole = re.fullmatch(WHOLE_NUMBER_WITH_DECIMALS, text)
     return whole[1] if whole else text
 
 

@@ -1,0 +1,69 @@
+"""The labels of users and regions: text stays as typed, but for stray spaces and a needless `.0`."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mnar_dask.panel.labels import WHOLE_NUMBER_WITH_DECIMALS, positions_of
+
+_PADDING = " \t\r\n\0\xa0\u200b\u3000\ufeff"
+
+
+def as_labels(column: pa.Array) -> pa.Array:
+    """A column as int64 if it is typed as whole numbers, or else as text."""
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+        try:
+            return column.cast(pa.int64())
+        except pa.ArrowInvalid:
+            pass  # Fractions, or numbers too large.
+    return column.cast(pa.string())
+
+
+def is_blank(labels: pa.Array) -> pa.Array:
+    if labels.type != pa.string():
+        return labels.is_null()
+    return pc.equal(pc.utf8_trim(labels, _PADDING), "").fill_null(True)
+
+
+def alike(arrays: Sequence[pa.Array]) -> pa.ChunkedArray:
+    """Arrays of labels as one, in text if any of them is."""
+    kind = pa.string() if any(len(a) and a.type == pa.string() for a in arrays) else pa.int64()
+    return pa.chunked_array([array.cast(kind) for array in arrays], kind)
+
+
+def cleaned(spellings: pa.Array) -> pd.Index:
+    if spellings.type != pa.string():
+        return pd.Index(spellings.to_numpy())
+    text = pc.utf8_trim(pc.utf8_normalize(spellings, "NFC"), _PADDING)
+    whole = pc.replace_substring_regex(text, f"^{WHOLE_NUMBER_WITH_DECIMALS}$", r"\1")
+    among_fractions = pc.any(pc.match_substring_regex(whole, r"^-?\d+[.,]\d+$")).as_py()  # 1.0, 1.5, 2.0
+    return pd.Index((text if among_fractions else whole).to_pandas())
+
+
+def label_axis(spellings: pa.Array, known: pd.Index | None = None) -> tuple[pd.Index, np.ndarray]:
+    """The sorted labels, with any that a store has already, and the position of each spelling among them."""
+    labels = cleaned(spellings)
+    distinct = labels.unique()
+    if known is not None:
+        new = distinct[positions_of(distinct, known) < 0]
+        if known.dtype.kind in "iu" and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(label)) for label in new):
+            distinct = known.append(new.astype(np.int64))
+        else:
+            distinct = known.astype(str).append(new.astype(str))
+    axis = distinct.sort_values()
+    return axis, positions_of(labels, axis).astype(np.int32)
+
+
+def lookalikes(labels: pd.Index) -> list[str]:
+    """Labels that differ from another only in case, letter width or a full stop."""
+    if labels.dtype.kind in "iu":
+        return []
+    text = pc.utf8_lower(pc.utf8_normalize(pa.array(labels, pa.string()), "NFKC"))
+    folded = pd.Index(pc.utf8_rtrim(text, ".").to_pandas())
+    shared = folded.duplicated(keep=False)
+    return labels[shared][folded[shared].argsort(kind="stable")].tolist()

@@ -1,0 +1,153 @@
+"""A network from a file: an edge list, an adjacency table or coordinates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mnar_dask.errors import MnarError, name_some
+from mnar_dask.panel.labels import counted, positions_of
+from mnar_dask.panel.network_forms import END_NAMES, Edges, as_edges, edge_columns, from_adjacency_table
+from mnar_dask.panel.schema import Role
+from mnar_dask.readers import neighbours
+from mnar_dask.readers.headers import Row, plain_name
+from mnar_dask.readers.names import alike, as_labels, cleaned, is_blank
+from mnar_dask.readers.node_tables import NodeTable, read_numbers, same_columns, whole_columns
+from mnar_dask.readers.numbers import share_of_numbers
+from mnar_dask.readers.options import Options
+from mnar_dask.readers.parts import Part, Tally
+from mnar_dask.readers.tables import is_path, without_header
+
+_GLOBE_NAMES = (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("long", "lat"))
+_PLANE_NAMES = (("x", "y"), ("col", "row"), ("column", "row"), ("easting", "northing"))
+
+
+def read_network(source: Any, role: Role, nodes: pd.Index, options: Options) -> Edges | None:
+    links = getattr(options, f"{role}_links")
+    kind, count = neighbours.parse_links(links)
+    if source is None:
+        if kind != "directed":
+            raise MnarError(
+                f"The {role} links are '{links}', but there is no {role} network. Name its table."
+            )
+        return None
+    tally = Tally()
+    if kind in ("nearest", "grid"):
+        table = NodeTable(source, role, nodes, options)
+        edges, tally = _from_coordinates(table, role, nodes, kind, count), table.tally
+    elif is_path(source):
+        edges = _from_files(options.open(source, _names_ends), role, nodes, options, tally)
+    else:
+        edges = as_edges(source, role, len(nodes))
+    title = f"{role.title()} network"
+    tally.warn(title)
+    undirected = edges.undirected or kind == "undirected"
+    return replace(edges, undirected=undirected, notes=(*tally.notes(title), *edges.notes))
+
+
+def _names_ends(row: Row) -> bool:
+    names = set(map(plain_name, row))
+    return any(names >= set(ends) for ends in END_NAMES)
+
+
+def _from_files(parts: Sequence[Part], role: Role, nodes: pd.Index, options: Options, tally: Tally) -> Edges:
+    header = parts[0].columns
+    if not _names_ends(header) and len(header) > 1:
+        is_node = positions_of(header, nodes) >= 0
+        if len(header) > 3 or not header[0] or is_node[1:].all():
+            table = _adjacency_table(parts, options) if is_node.any() else None
+            if table is not None:
+                return from_adjacency_table(table, role)
+        if len(header) <= 3 and (is_node[:2].any() or share_of_numbers(pa.array(header[:2])) == 1):
+            names = ("source", "target", "weight")[: len(header)]
+            parts = [without_header(part, names) for part in parts]
+            tally.count(1, "", f"found no header, and read the columns as {', '.join(names)}")
+    return _edge_list(parts, role, options, tally)
+
+
+def _adjacency_table(parts: Sequence[Part], options: Options) -> pd.DataFrame | None:
+    """The table with its rows labelled, if it is square and its rows name the nodes that its columns do."""
+    part = parts[0]
+    if len(part.columns) <= 3 and part.max_rows > 1000:
+        return None
+    columns = whole_columns(parts, Tally())
+    blank = np.array([is_blank(column).to_numpy(zero_copy_only=False) for column in columns])
+    kept = [i for i, name in enumerate(part.columns) if i == 0 or name or not blank[i].all()]
+    header, columns = [part.columns[i] for i in kept], [columns[i].filter(~blank.all(axis=0)) for i in kept]
+    if len(columns[0]) == len(header) - 1:
+        rows, header, columns = cleaned(as_labels(columns[0])), header[1:], columns[1:]
+        if len(header) < 3 and (not rows.is_unique or (positions_of(header, rows) < 0).any()):
+            return None
+    elif len(columns[0]) == len(header) > 3:
+        rows = cleaned(pa.array(header))
+    else:
+        return None
+    weights = read_numbers(part, dict(zip(header, columns, strict=True)), options.decimal)
+    table = pd.DataFrame(dict(zip(dict.fromkeys(header), weights, strict=True)), rows)
+    return table.fillna(0)
+
+
+def _edge_list(parts: Sequence[Part], role: Role, options: Options, tally: Tally) -> Edges:
+    first = parts[0]
+    names, notes = edge_columns([name for name in first.columns if name], role)
+    labels = pa.array([], pa.int64())
+    sources, targets, weights = [np.empty(0, np.int32)], [np.empty(0, np.int32)], []
+    for part in parts:
+        positions = same_columns(first, part)
+        for batch in part.batches([positions[first.columns.index(name)] for name in names], tally):
+            batch[:2] = map(as_labels, batch[:2])
+            blank = pc.or_(is_blank(batch[0]), is_blank(batch[1]))
+            tally.count(blank.true_count, "row", "skipped {} without both a source and a target")
+            source, target, *weight = (column.filter(pc.invert(blank)) for column in batch)
+            # The labels met so far go first, and so keep their codes.
+            encoded = alike([labels, source, target]).combine_chunks().dictionary_encode()
+            codes, labels = encoded.indices.to_numpy()[len(labels) :], encoded.dictionary
+            sources.append(codes[: len(source)])
+            targets.append(codes[len(source) :])
+            weights += weight
+    if not len(labels):
+        tally.cautions["empty"] = f"{first.source} has no edges"
+    weight = None
+    if weights:
+        mixed = len({piece.type for piece in weights}) > 1
+        column = pa.concat_arrays([piece.cast(pa.string()) if mixed else piece for piece in weights])
+        (weight,) = read_numbers(first, {names[2]: column}, options.decimal)
+    return Edges(np.concatenate(sources), np.concatenate(targets), weight, cleaned(labels), notes=notes)
+
+
+def _from_coordinates(table: NodeTable, role: Role, nodes: pd.Index, kind: str, count: int) -> Edges:
+    by_name = {plain_name(name): name for name in table.columns}
+    pair = next((pair for pair in _GLOBE_NAMES + _PLANE_NAMES if set(pair) <= set(by_name)), None)
+    if pair is None:
+        raise MnarError(
+            f"{table.part.source} has the columns {name_some(table.part.columns)}. For {kind} neighbours it "
+            "needs longitude and latitude, x and y, or row and column."
+        )
+    points = pd.DataFrame(table.numbers([by_name[name] for name in pair])).replace([np.inf, -np.inf], np.nan)
+    points = points.assign(node=positions_of(table.labels, nodes)).dropna().drop_duplicates()
+    if kind == "grid":  # Nodes outside the panel still show how the grid is spaced.
+        points = points.assign(**{c: neighbours.grid_cells(points[c].to_numpy()) for c in points.columns[:2]})
+    table.tally.count(
+        (points["node"] < 0).sum(), "row", f"ignored {{}} for {role}s that are not in the panel"
+    )
+    points = points[points["node"] >= 0].set_index("node").sort_index()
+    if not points.index.is_unique:
+        culprits = nodes[points.index[points.index.duplicated()].unique()].tolist()
+        raise MnarError(
+            f"{table.part.source} gives {name_some(culprits)} more than one place. Keep one each."
+        )
+    if len(points) < len(nodes):
+        absent = nodes.delete(points.index.to_numpy()).tolist()
+        raise MnarError(
+            f"{table.part.source} has no coordinates for {counted(len(absent), role)}: {name_some(absent)}. "
+            "Add them."
+        )
+    places = points.to_numpy()
+    if kind == "grid":
+        return as_edges(neighbours.grid_neighbours(places, count), role, len(nodes))
+    places = neighbours.on_sphere(*places.T) if pair in _GLOBE_NAMES else places
+    return as_edges(neighbours.nearest_neighbours(places, count), role, len(nodes))

@@ -1,0 +1,109 @@
+"""A table of observations, long or with one column per period, as batches of (user, region, time, value)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mnar_dask.errors import name_some
+from mnar_dask.readers import dates
+from mnar_dask.readers.headers import Row, find_column, no_such_column, plain_name
+from mnar_dask.readers.names import as_labels, is_blank
+from mnar_dask.readers.options import Options
+from mnar_dask.readers.parts import ROWS_PER_BATCH, Part, Tally
+
+
+class Rows(NamedTuple):
+    user: pa.Array
+    region: pa.Array
+    time: pa.Array
+    value: pa.Array
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One part of the table. Without a `time` column, the names of the `values` columns are the times."""
+
+    part: Part
+    user: int
+    region: int
+    time: int | None
+    values: tuple[int, ...]
+
+    @property
+    def max_rows(self) -> int:
+        return self.part.max_rows * len(self.values)
+
+    def rows(self, tally: Tally) -> Iterator[Rows]:
+        """The rows that have a user, a region and a time. Those that lack one are counted."""
+        keys = [self.user, self.region] + ([] if self.time is None else [self.time])
+        for batch in self.part.batches([*keys, *self.values], tally):
+            batch[:2] = map(as_labels, batch[:2])
+            blanks = [is_blank(batch[0]), is_blank(batch[1]), *map(dates.is_missing, batch[2 : len(keys)])]
+            lacking = np.array([blank.to_numpy(zero_copy_only=False) for blank in blanks])
+            if (dropped := lacking.any(axis=0)).any():
+                tally.count(lacking.all(axis=0).sum(), "row", "skipped {} with no user, region or time")
+                for role, first in zip(("user", "region", "time"), lacking, strict=False):
+                    count = (first & ~lacking.all(axis=0) & dropped).sum()
+                    tally.count(count, "row", f"dropped {{}} without a {role}")
+                    dropped = dropped & ~first
+                batch = [column.filter(~lacking.any(axis=0)) for column in batch]
+            if len(batch[0]):
+                yield from self._melted(*batch) if self.time is None else [Rows(*batch)]
+
+    def _melted(self, user: pa.Array, region: pa.Array, *cells: pa.Array) -> Iterator[Rows]:
+        # All of a batch's times go together where they fit, since one alone may not show how they are spelt.
+        if len({column.type for column in cells}) > 1:
+            kind = pa.string() if any(column.type == pa.string() for column in cells) else pa.float64()
+            cells = tuple(pc.cast(column, kind, safe=False) for column in cells)
+        times = pa.array([self.part.columns[i] for i in self.values])
+        step = max(1, ROWS_PER_BATCH // len(cells))
+        for first in range(0, len(user), step):
+            rows = np.arange(first, min(first + step, len(user)))
+            repeated = np.tile(rows, len(cells))
+            yield Rows(
+                user.take(repeated),
+                region.take(repeated),
+                times.take(np.repeat(np.arange(len(cells)), len(rows))),
+                pa.concat_arrays([column[first : first + step] for column in cells]),
+            )
+
+
+def open_observations(source: Any, options: Options) -> tuple[list[Observations], list[str]]:
+    """The parts of the table with their columns found, and notes."""
+
+    def is_header(row: Row) -> bool:
+        return {plain_name(options.user), plain_name(options.region)} <= set(map(plain_name, row))
+
+    parts = options.open(source, is_header)
+    layouts: dict[tuple[str, ...], tuple[int, int, int | None, tuple[int, ...]]] = {}
+    notes = []
+    for part in parts:
+        if part.columns not in layouts:
+            user, region, time, values = layouts[part.columns] = _layout(part, options)
+            unused = [
+                name for i, name in enumerate(part.columns) if name and i not in {user, region, *values}
+            ]
+            if time is None and unused:
+                notes.append(f"Observations: ignored the columns {name_some(unused)}, which are not periods.")
+    return [Observations(part, *layouts[part.columns]) for part in parts], list(dict.fromkeys(notes))
+
+
+def _layout(part: Part, options: Options) -> tuple[int, int, int | None, tuple[int, ...]]:
+    def require(option: str) -> int:
+        name = getattr(options, option)
+        if (position := find_column(name, part.columns, part.source)) is None:
+            raise no_such_column(name, part.columns, part.source, option)
+        return position
+
+    user, region = require("user"), require("region")
+    if all(find_column(name, part.columns, part.source) is None for name in (options.time, options.value)):
+        periods = [
+            i for i, name in enumerate(part.columns) if i not in (user, region) and dates.is_time(name)
+        ]
+        if periods:
+            return user, region, None, tuple(periods)
+    return user, region, require("time"), (require("value"),)

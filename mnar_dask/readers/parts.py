@@ -1,0 +1,59 @@
+"""What every kind of table looks like to the readers: parts that yield batches of Arrow columns."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from mnar_dask.errors import MnarWarning
+from mnar_dask.panel.labels import counted
+
+ROWS_PER_BATCH = 2**21
+
+
+@dataclass
+class Tally:
+    """What reading left out or assumed. A key of `counts` is a noun, and a sentence with `{}` for it."""
+
+    counts: Counter[tuple[str, str]] = field(default_factory=Counter)
+    cautions: dict[str, str] = field(default_factory=dict)
+
+    def count(self, number: int, noun: str, sentence: str) -> None:
+        self.counts[noun, sentence] += int(number)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.counts + other.counts, other.cautions | self.cautions)
+
+    def warn(self, table: str) -> None:
+        for caution in self.cautions.values():
+            warnings.warn(f"{table}: {caution}.", MnarWarning, stacklevel=2)
+
+    def notes(self, table: str) -> list[str]:
+        counts = [text.replace("{}", counted(n, noun), 1) for (noun, text), n in self.counts.items() if n]
+        return [f"{table}: {note}." for note in (*counts, *self.cautions.values())]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part:
+    """A table, or a share of one that a single task reads."""
+
+    source: str  # the name that messages use
+    key: str  # the same for all parts of one file
+    columns: tuple[str, ...]
+    max_rows: int  # exact, or a generous estimate
+    delimiter: str | None = None
+
+    def batches(self, columns: Sequence[int], tally: Tally) -> Iterator[list[pa.Array]]:
+        """The columns at these positions, some rows at a time. Text stays text."""
+        raise NotImplementedError
+
+
+def as_array(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One contiguous array, with every kind of text as `string`."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if column.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.null()):
+        column = column.cast(pa.string())
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
