@@ -1,11 +1,12 @@
 """Where the work runs: Dask's threads, local processes, a running scheduler, or Slurm."""
 
 import logging
+import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mnar_dask.errors import MnarError
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 _CONNECT_SECONDS = 10
 _DASHBOARD_PORT = 8787
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @contextmanager
@@ -50,7 +51,8 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator["Cl
 
     if memory_limit is not None:
         check_size(memory_limit)
-    settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _ONE_THREAD.items()}
+    dashboard = dashboard_options()
+    settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in ONE_THREAD.items()}
     with (
         dask.config.set(settings),
         LocalCluster(
@@ -59,9 +61,9 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator["Cl
             processes=True,
             memory_limit=memory_limit or "auto",
             host="127.0.0.1",
-            dashboard_address=_dashboard_address(),
+            dashboard_address=dashboard["dashboard_address"],
             worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
+            scheduler_kwargs={"dashboard": dashboard["dashboard"]},
             silence_logs=logging.ERROR,
         ) as cluster,
         Client(cluster) as client,
@@ -87,6 +89,17 @@ def running_cluster(
         yield client
 
 
+def client_security(*, ca_file: str, cert_file: str, key_file: str | None) -> "Security":
+    from distributed import Security
+
+    for path in filter(None, (ca_file, cert_file, key_file)):
+        if not os.access(path, os.R_OK):
+            raise MnarError(f"Cannot read {path}. Check the paths in [cluster.tls].")
+    return Security(
+        tls_ca_file=ca_file, tls_client_cert=cert_file, tls_client_key=key_file, require_encryption=True
+    )
+
+
 def check_size(size: str) -> str:
     from dask.utils import parse_bytes
 
@@ -107,11 +120,12 @@ def _wait_for_a_worker(client: "Client", seconds: float, advice: str) -> None:
         raise MnarError(f"No worker joined the cluster within {seconds:g} seconds. {advice}") from None
 
 
-def _dashboard_address() -> str:
-    """Dask's usual port if it is free, else any."""
+def dashboard_options() -> dict[str, Any]:
+    """A dashboard on loopback, at Dask's usual port if that is free."""
+    port = _DASHBOARD_PORT
     with socket.socket() as probe:
         try:
-            probe.bind(("127.0.0.1", _DASHBOARD_PORT))
+            probe.bind(("127.0.0.1", port))
         except OSError:
-            return "127.0.0.1:0"
-    return f"127.0.0.1:{_DASHBOARD_PORT}"
+            port = 0
+    return {"dashboard": find_spec("bokeh") is not None, "dashboard_address": f"127.0.0.1:{port}"}

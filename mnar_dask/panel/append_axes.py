@@ -8,7 +8,7 @@ import xarray as xr
 
 from mnar_dask.errors import MnarError, name_some
 from mnar_dask.panel.labels import label_text, positions_of
-from mnar_dask.panel.periods import infer_period, on_regular_time, time_labels
+from mnar_dask.panel.periods import infer_period, on_regular_time, period_numbers, period_starts, time_labels
 from mnar_dask.panel.schema import MAX_REGIONS, Role
 
 
@@ -69,6 +69,10 @@ def time_axis(stored: xr.Dataset, batch: xr.Dataset) -> tuple[Axis, str | None]:
     _check_distinct("time", new, old.get_indexer(new))
     both = xr.Dataset(coords={"time": old.append(new).unique()}, attrs={"period": period})
     labels = on_regular_time(both).get_index("time")
+    # A cube may step through every other month, but a table of observations is read into every one.
+    if period and isinstance(labels, pd.DatetimeIndex) and "aggregate" in stored.attrs:
+        first, last = period_numbers(labels.values[[0, -1]], period)
+        labels = pd.Index(period_starts(np.arange(first, last + 1), period))
     return Axis(labels, labels.get_indexer(old), labels.get_indexer(new)), period
 
 

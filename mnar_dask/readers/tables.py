@@ -87,10 +87,10 @@ def open_table(
     parts: list[Part] = []
     seen = set()
     for number, item in enumerate(source if isinstance(source, list | tuple) else [source]):
-        if not is_path(item):
+        if not is_path(item) and not isinstance(item, File):
             parts.append(_frame_part(item, "the table", str(number)))
             continue
-        for file in find_files(item, storage_options):
+        for file in [item] if isinstance(item, File) else find_files(item, storage_options):
             if (file.path, file.sheet) not in seen:  # Two globs may overlap.
                 seen.add((file.path, file.sheet))
                 parts += _file_parts(file, is_header, encoding)

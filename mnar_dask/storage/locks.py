@@ -20,17 +20,20 @@ class BusyError(MnarError):
     """Another process is writing to the same place. Trying later may succeed."""
 
 
-def locked(folder: Location, *, what: str) -> AbstractContextManager[Callable[[], None]]:
+def locked(
+    folder: Location, *, what: str, by: str = "another process"
+) -> AbstractContextManager[Callable[[], None]]:
     """Hold the lock that lives in `folder`. Yields a function that raises if the lock has been lost."""
-    return _file_lock(folder, what) if isinstance(folder, Folder) else _lease(folder / "lock", what)
+    in_use = f"{what} is in use by {by}"
+    return _file_lock(folder, in_use) if isinstance(folder, Folder) else _lease(folder / "lock", in_use)
 
 
-def _busy(what: str, holder: str = "another process") -> BusyError:
-    return BusyError(f"{what} is in use by {holder}. Try again when that has finished.")
+def _busy(in_use: str) -> BusyError:
+    return BusyError(f"{in_use}. Try again when that has finished.")
 
 
 @contextmanager
-def _file_lock(folder: Folder, what: str) -> Iterator[Callable[[], None]]:
+def _file_lock(folder: Folder, in_use: str) -> Iterator[Callable[[], None]]:
     """The operating system frees this lock when its holder dies."""
     from filelock import FileLock, Timeout
 
@@ -39,7 +42,7 @@ def _file_lock(folder: Folder, what: str) -> Iterator[Callable[[], None]]:
         os.makedirs(folder.url, exist_ok=True)
         lock.acquire(blocking=False)
     except Timeout:
-        raise _busy(what) from None
+        raise _busy(in_use) from None
     except OSError as error:
         raise MnarError(f"Could not write to {folder}: {error.strerror}. Mend that and try again.") from error
     try:
@@ -49,11 +52,11 @@ def _file_lock(folder: Folder, what: str) -> Iterator[Callable[[], None]]:
 
 
 @contextmanager
-def _lease(leases: Bucket, what: str) -> Iterator[Callable[[], None]]:
+def _lease(leases: Bucket, in_use: str) -> Iterator[Callable[[], None]]:
     """Leases are numbered objects. The highest number holds the lock, and only one process can create it."""
     earlier = _numbers(leases)
     if earlier:
-        _wait_for_death(leases, str(earlier[-1]), what)
+        _wait_for_death(leases, str(earlier[-1]), in_use)
     number = max(earlier, default=0) + 1
     holder = {"host": socket.gethostname(), "pid": os.getpid(), "pids": _pid_space()}
 
@@ -62,7 +65,7 @@ def _lease(leases: Bucket, what: str) -> Iterator[Callable[[], None]]:
 
     def confirm() -> None:
         if _numbers(leases)[-1:] != [number]:
-            raise _busy(what)
+            raise _busy(in_use)
 
     def keep_alive() -> None:
         while not finished.wait(HEARTBEAT_SECONDS):
@@ -70,7 +73,7 @@ def _lease(leases: Bucket, what: str) -> Iterator[Callable[[], None]]:
                 leases.write(str(number), beat())
 
     if not leases.create(str(number), beat()):
-        raise _busy(what)
+        raise _busy(in_use)
     finished, heart = threading.Event(), threading.Thread(target=keep_alive, daemon=True)
     heart.start()
     try:
@@ -88,7 +91,7 @@ def _numbers(leases: Bucket) -> list[int]:
     return sorted(int(name) for name in leases.children() if name.isdigit())
 
 
-def _wait_for_death(leases: Bucket, name: str, what: str) -> None:
+def _wait_for_death(leases: Bucket, name: str, in_use: str) -> None:
     """Watch for a heartbeat, which needs no agreement between clocks."""
     import psutil
 
@@ -102,7 +105,7 @@ def _wait_for_death(leases: Bucket, name: str, what: str) -> None:
         if (latest := leases.read(name)) == _RELEASED:
             return
         if latest != first:
-            raise _busy(what, f"process {holder['pid']} on {holder['host']}")
+            raise _busy(f"{in_use} (process {holder['pid']} on {holder['host']})")
 
 
 def _pid_space() -> str:

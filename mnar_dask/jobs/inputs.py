@@ -1,0 +1,212 @@
+"""Which input files the panel has not had yet, and bringing it up to date with them.
+
+The ledger of ingested files is part of the panel's commit record, so the two can never disagree.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from xxhash import xxh3_128
+
+from mnar_dask.errors import MnarError, MnarWarning, name_some
+from mnar_dask.jobs.jobfile import Job
+from mnar_dask.panel.append import Appended, append_batch
+from mnar_dask.panel.make import make_panel
+from mnar_dask.panel.schema import DIMS, ROLES, cube_chunks
+from mnar_dask.panel.store import KIND, commit_panel
+from mnar_dask.readers.files import File, find_files
+from mnar_dask.readers.ingest import reading_into
+from mnar_dask.readers.networks import read_network
+from mnar_dask.readers.node_tables import read_covariates
+from mnar_dask.readers.options import Options
+from mnar_dask.storage.location import Location, without_secrets
+from mnar_dask.storage.reading import Snapshot
+from mnar_dask.storage.record import Record, find_record
+from mnar_dask.storage.transaction import replacing, updating
+
+_NODE_TABLES = ("user_network", "region_network", "covariates")
+_NODE_OPTIONS = {"user_links", "region_links", "covariate_columns"}
+_CELL_OPTIONS = {"user", "region", "time", "value", "period", "aggregate", "day_first", "decimal"}
+_BYTES_PER_READ = 2**23
+
+# For each file's name: its `checksum`, and a `stamp` of its size and time that spares reading it again.
+Entries = dict[str, dict[str, str]]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The input files as they are now, beside the ledger of those that the panel has had."""
+
+    job: Job
+    store: Location
+    record: Record | None
+    files: dict[str, File]
+    observations: Entries
+    node_tables: dict[str, Entries]
+
+    @classmethod
+    def survey(cls, job: Job, store: Location) -> "Inputs":
+        record = find_record(store, KIND)
+        ledger = record.history.get("job", {}) if record else {}
+        files = _named_files(job.input.observations, job)
+        node_tables = {
+            table: _entries(_named_files([path], job), ledger.get("node_tables", {}).get(table, {}))
+            for table in _NODE_TABLES
+            if (path := getattr(job.input, table))
+        }
+        inputs = cls(job, store, record, files, _entries(files, ledger.get("observations", {})), node_tables)
+        if ledger:
+            inputs._check_against_ledger()
+        return inputs
+
+    @property
+    def ledger(self) -> dict[str, Any]:
+        return self.record.history.get("job", {}) if self.record else {}
+
+    @property
+    def new(self) -> list[str]:
+        """The files of observations whose content the panel has not had, under any name."""
+        seen, new = set(_checksums(self.ledger.get("observations", {}))), []
+        for name, entry in self.observations.items():
+            if entry["checksum"] not in seen:
+                seen.add(entry["checksum"])
+                new.append(name)
+        return new
+
+    @property
+    def node_tables_changed(self) -> bool:
+        now, before = (
+            {table: _checksums(entries) for table, entries in tables.items()}
+            for tables in (self.node_tables, self.ledger.get("node_tables", {}))
+        )
+        return now != before or self._options(_NODE_OPTIONS) != self.ledger.get("node_options")
+
+    @property
+    def are_ingested(self) -> bool:
+        return not self.new and not self.node_tables_changed
+
+    def ingest(self) -> Iterator[tuple[list[str], Appended | None]]:
+        """Commit each batch, and yield its files and what it did; None for the batch that makes the store."""
+        waiting, record = self.new, self.record
+        if copies := set(self.observations) - set(waiting) - set(self.ledger.get("observations", {})):
+            message = f"Left out {name_some(sorted(copies))}: the panel has had the same content under another name."
+            warnings.warn(message, MnarWarning, stacklevel=2)
+        # Where a later file replaces an earlier one, it must do so whether or not they came on one night.
+        in_turn = self.job.input.on_conflict == "replace" and waiting
+        for batch in [[name] for name in waiting] if in_turn else [waiting]:
+            waiting = waiting[len(batch) :]
+            remember = {"job": self._ledger_without(waiting)}
+            yield batch, self._append(batch, remember, record) if record else self._create(batch, remember)
+            record = find_record(self.store, KIND)
+
+    def _create(self, batch: list[str], remember: dict[str, Any]) -> None:
+        with (
+            replacing(self.store, KIND, overwrite=False) as transaction,
+            reading_into(transaction, [self.files[name] for name in batch], **self._reading()) as panel,
+        ):
+            commit_panel(transaction, panel, cube_chunks(*panel.y.shape), history=remember)
+
+    def _append(self, batch: list[str], remember: dict[str, Any], expected: Record) -> Appended:
+        with updating(self.store, KIND) as transaction:
+            snapshot = Snapshot.take(self.store, KIND)
+            if snapshot.record.history.get("job") != expected.history.get("job"):
+                raise MnarError(
+                    f"Another job has just written to {self.store}. Give each job a panel of its own."
+                )
+            stored, on_conflict = snapshot.dataset(), self.job.input.on_conflict
+            if not batch:
+                return append_batch(
+                    transaction, self._nodes_only(stored), on_conflict="error", remember=remember
+                )
+            if on_conflict == "merge" and "job" not in expected.history:
+                on_conflict = "error"  # A store made by hand may hold any of these files already.
+            files = [self.files[name] for name in batch]
+            with reading_into(transaction, files, stored=stored, **self._reading()) as newer:
+                return append_batch(
+                    transaction, newer, on_conflict=on_conflict, may_repeat=False, remember=remember
+                )
+
+    def _reading(self) -> dict[str, Any]:
+        options = self.job.input.model_dump(exclude={"observations", "on_conflict"})
+        return options | {"storage_options": self.job.storage_options}
+
+    def _nodes_only(self, stored: xr.Dataset) -> xr.Dataset:
+        """A batch of no observations, which brings the networks and covariates."""
+        reading = self._reading()
+        tables = {table: reading.pop(table) for table in _NODE_TABLES}
+        options = Options(**reading)
+        for role in ROLES:
+            tables[f"{role}_network"] = read_network(
+                tables[f"{role}_network"], role, stored.get_index(role), options
+            )
+        if tables["covariates"]:
+            tables["covariates"] = read_covariates(tables["covariates"], stored.get_index("user"), options)[0]
+        last = stored.y.isel(time=[-1])
+        nothing = xr.DataArray(da.full_like(last.data, np.nan), {dim: last[dim].values for dim in DIMS}, DIMS)
+        return make_panel(nothing, period=stored.attrs.get("period"), **tables)
+
+    def _options(self, names: set[str]) -> dict[str, Any]:
+        return self.job.input.model_dump(include=names)
+
+    def _ledger_without(self, waiting: list[str]) -> dict[str, Any]:
+        unread = {self.observations[name]["checksum"] for name in waiting}
+        ingested = {
+            name: entry for name, entry in self.observations.items() if entry["checksum"] not in unread
+        }
+        return {
+            "observations": self.ledger.get("observations", {}) | ingested,
+            "node_tables": self.node_tables,
+            "cell_options": self._options(_CELL_OPTIONS),
+            "node_options": self._options(_NODE_OPTIONS),
+        }
+
+    def _check_against_ledger(self) -> None:
+        start_afresh = "or give [panel] a new store to read everything afresh"
+        for name, now in self._options(_CELL_OPTIONS).items():
+            before = self.ledger["cell_options"].get(name)
+            settles_a_doubt = before is None and name in ("period", "aggregate", "day_first", "decimal")
+            if now != before and not settles_a_doubt:
+                raise MnarError(
+                    f"{self.store} was read with {name} = {before!r}, not {now!r}. Put that back, {start_afresh}."
+                )
+        if dropped := set(self.ledger["node_tables"]) - set(self.node_tables):
+            raise MnarError(
+                f"{self.store} has {min(dropped)}, but the job no longer does. Put that back, {start_afresh}."
+            )
+        edited = [name for name in self.new if name in self.ledger["observations"]]
+        if edited and self.job.input.on_conflict == "merge":
+            raise MnarError(
+                f"{name_some(edited)} changed after it was merged, and merging it again could count rows twice. "
+                f"Put it back and give new rows a new file, {start_afresh}."
+            )
+
+
+def _named_files(paths: list[str], job: Job) -> dict[str, File]:
+    files = (file for path in paths for file in find_files(path, job.storage_options))
+    return {without_secrets(file.path) + (f"#{file.sheet}" if file.sheet else ""): file for file in files}
+
+
+def _entries(files: dict[str, File], known: Entries) -> Entries:
+    entries = {}
+    for name, file in files.items():
+        stamp = str(file.filesystem.ukey(file.path))[:16]
+        is_untouched = name in known and known[name]["stamp"] == stamp
+        entries[name] = known[name] if is_untouched else {"checksum": _checksum(file), "stamp": stamp}
+    return entries
+
+
+def _checksum(file: File) -> str:
+    checksum = xxh3_128(repr((file.sheet, file.partitions)).encode())
+    with file.open() as stream:
+        while data := stream.read(_BYTES_PER_READ):
+            checksum.update(data)
+    return checksum.hexdigest()
+
+
+def _checksums(entries: Entries) -> list[str]:
+    return [entry["checksum"] for entry in entries.values()]
