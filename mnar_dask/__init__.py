@@ -15,6 +15,7 @@ _HOMES = {
     "append_panel": "panel.append",
     "read_panel": "readers",
     "ingest_panel": "readers",
+    "read_yelp": "readers.yelp",
 }
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from mnar_dask.panel.store import save_panel as save_panel
     from mnar_dask.readers import ingest_panel as ingest_panel
     from mnar_dask.readers import read_panel as read_panel
+    from mnar_dask.readers.yelp import read_yelp as read_yelp
 
 __all__ = list(_HOMES)
 

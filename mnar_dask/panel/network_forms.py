@@ -41,13 +41,13 @@ def as_edges(network: Any, role: Role, n_nodes: int) -> Edges:
         rows, columns = (
             network.indexes.get(dim, next(iter(network.indexes.values()))) for dim in network.dims
         )
-        return from_adjacency_table(pd.DataFrame(network.values, rows, columns), role)
+        return _from_adjacency_table(pd.DataFrame(network.values, rows, columns), role)
     if isinstance(network, dict):
         network = pd.DataFrame(network)
     elif isinstance(network, list) and all(isinstance(edge, tuple) for edge in network):
         network = pd.DataFrame(network) if network else pd.DataFrame(columns=["source", "target"])
     if isinstance(network, pd.DataFrame):
-        return from_adjacency_table(network, role) if _is_adjacency(network) else _from_table(network, role)
+        return _from_adjacency_table(network, role) if _is_adjacency(network) else _from_table(network, role)
 
     matrix = network if sparse.issparse(network) else np.asarray(network)
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
@@ -63,7 +63,7 @@ def as_edges(network: Any, role: Role, n_nodes: int) -> Edges:
     return _from_matrix(matrix, role, None)
 
 
-def from_adjacency_table(table: pd.DataFrame, role: Role) -> Edges:
+def _from_adjacency_table(table: pd.DataFrame, role: Role) -> Edges:
     """Edges from a square table whose rows are influenced by its columns."""
     columns = positions_of(table.columns, table.index) if table.index.is_unique else np.array([-1])
     if len(table) != len(columns) or (columns < 0).any():

@@ -123,6 +123,8 @@ def _together(*outcomes: object) -> tuple:
 
 def _note_spellings(tally: Tally, role: str, labels: pd.Index, n_merged: int) -> None:
     tally.count(n_merged, f"{role} label", "merged {} with others that differ only in spacing or encoding")
+    if totals := [label for label in ("Total", "TOTAL", "total", "Grand Total") if label in labels]:
+        tally.cautions["total"] = f"kept the {role} '{totals[0]}'; if its rows sum up others, remove them"
     if similar := lookalikes(labels):
         tally.cautions[role] = (
             f"the {role}s {name_some(similar, limit=4)} look alike but were kept apart; "

@@ -137,21 +137,18 @@ def _from_text(typed: pa.Array, day_first: bool, utc: bool) -> Times:
 
 
 def _year_first(text: pa.Array, day_first: bool) -> tuple[pa.Array, str | None]:
-    """Turn 31/01/2021 around. With points between the numbers, the day always comes first."""
+    """Turn 31/01/2021 around, and give a date that the other order would have changed."""
     year_last = text.filter(pc.match_substring_regex(text, _YEAR_LAST))
     if not len(year_last):
         return text, None
-    dotted = _all(year_last, r"^\d+\.")
-    text = pc.replace_substring_regex(
-        text, _YEAR_LAST, r"\3-\2-\1\4" if day_first or dotted else r"\3-\1-\2\4"
-    )
+    text = pc.replace_substring_regex(text, _YEAR_LAST, r"\3-\2-\1\4" if day_first else r"\3-\1-\2\4")
     text = pc.replace_substring_regex(text, r"^([7-9]\d-\d\d?-)", r"19\1")
     text = pc.replace_substring_regex(text, r"^(\d\d-\d\d?-)", r"20\1")
     day, month = (
         pc.replace_substring_regex(year_last, _YEAR_LAST, g).cast(pa.int8()) for g in (r"\1", r"\2")
     )
     unequal = year_last.filter(pc.not_equal(day, month))
-    return text, unequal[0].as_py() if len(unequal) and not dotted else None
+    return text, unequal[0].as_py() if len(unequal) else None
 
 
 def _parse(text: pa.Array, typed: pa.Array) -> np.ndarray:
@@ -166,7 +163,8 @@ def _parse(text: pa.Array, typed: pa.Array) -> np.ndarray:
             parsed = pd.to_datetime(strings[rest], format=layout, errors="coerce", utc=True)
             values[rest] = parsed.dt.tz_localize(None).to_numpy()
     if np.isnat(values).any():
-        raise UnreadableTimeError(typed[int(np.isnat(values).argmax())].as_py())
+        unread = typed.filter(np.isnat(values))[:1000].to_pylist()
+        raise UnreadableTimeError(min(unread, key=str.isdigit))  # Among years, blame the odd one out.
     return values
 
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from mnar_dask.errors import MnarError, name_some
 from mnar_dask.panel.labels import counted, positions_of
-from mnar_dask.panel.network_forms import END_NAMES, Edges, as_edges, edge_columns, from_adjacency_table
+from mnar_dask.panel.network_forms import END_NAMES, Edges, as_edges, edge_columns
 from mnar_dask.panel.schema import Role
 from mnar_dask.readers import neighbours
 from mnar_dask.readers.headers import Row, plain_name
@@ -58,10 +58,8 @@ def _from_files(parts: Sequence[Part], role: Role, nodes: pd.Index, options: Opt
     header = parts[0].columns
     if not _names_ends(header) and len(header) > 1:
         is_node = positions_of(header, nodes) >= 0
-        if len(header) > 3 or not header[0] or is_node[1:].all():
-            table = _adjacency_table(parts, options) if is_node.any() else None
-            if table is not None:
-                return from_adjacency_table(table, role)
+        if (len(header) > 3 or is_node[1:].all()) and (edges := _adjacency(parts, role, options, tally)):
+            return edges
         if len(header) <= 3 and (is_node[:2].any() or share_of_numbers(pa.array(header[:2])) == 1):
             names = ("source", "target", "weight")[: len(header)]
             parts = [without_header(part, names) for part in parts]
@@ -69,26 +67,43 @@ def _from_files(parts: Sequence[Part], role: Role, nodes: pd.Index, options: Opt
     return _edge_list(parts, role, options, tally)
 
 
-def _adjacency_table(parts: Sequence[Part], options: Options) -> pd.DataFrame | None:
-    """The table with its rows labelled, if it is square and its rows name the nodes that its columns do."""
-    part = parts[0]
-    if len(part.columns) <= 3 and part.max_rows > 1000:
+def _adjacency(parts: Sequence[Part], role: Role, options: Options, tally: Tally) -> Edges | None:
+    """The edges of a table whose rows are influenced by its columns, or None if it is not such a table."""
+    part, own_tally = parts[0], Tally()
+    if part.max_rows > 100 * len(part.columns) + 1000:
         return None
-    columns = whole_columns(parts, Tally())
-    blank = np.array([is_blank(column).to_numpy(zero_copy_only=False) for column in columns])
-    kept = [i for i, name in enumerate(part.columns) if i == 0 or name or not blank[i].all()]
-    header, columns = [part.columns[i] for i in kept], [columns[i].filter(~blank.all(axis=0)) for i in kept]
-    if len(columns[0]) == len(header) - 1:
-        rows, header, columns = cleaned(as_labels(columns[0])), header[1:], columns[1:]
-        if len(header) < 3 and (not rows.is_unique or (positions_of(header, rows) < 0).any()):
+    columns = whole_columns(parts, own_tally)
+    header = cleaned(pa.array(part.columns))
+    spellings = {plain_name(name) for name in header}
+    for key in (0, len(columns) - 1):
+        labelled = pc.invert(is_blank(as_labels(columns[key])))
+        rows = cleaned(as_labels(columns[key]).filter(labelled)).astype(str)
+        n_shared = sum(plain_name(row) in spellings - {plain_name(header[key])} for row in rows)
+        if rows.is_unique and n_shared >= max(2, len(rows) - 1, len(header) // 2):
+            break
+    else:  # Without row labels, the rows follow the order of the columns.
+        if len(columns) <= 3 or len(columns[0]) != len(columns) or not header.is_unique:
             return None
-    elif len(columns[0]) == len(header) > 3:
-        rows = cleaned(pa.array(header))
-    else:
-        return None
-    weights = read_numbers(part, dict(zip(header, columns, strict=True)), options.decimal)
-    table = pd.DataFrame(dict(zip(dict.fromkeys(header), weights, strict=True)), rows)
-    return table.fillna(0)
+        key, rows, labelled = -1, header, pa.repeat(True, len(header))
+
+    as_row = {plain_name(row): row for row in rows} | {row: row for row in rows}
+    targets = {i: as_row.get(name) or as_row.get(plain_name(name)) for i, name in enumerate(header) if i != key}
+    numeric = {
+        i: target or header[i]
+        for i, target in targets.items()
+        if target or (header[i] and share_of_numbers(columns[i].cast(pa.string())) > 0.5)
+    }
+    if len(set(numeric.values())) < len(numeric):
+        raise MnarError(f"The {role} adjacency table {part.source} has a column twice. Keep one for each node.")
+    own_tally.count(labelled.false_count, "row", "skipped {} without a label")
+    own_tally.count(sum(bool(header[i]) for i in targets if i not in numeric), "column", "ignored {} of text")
+    tally.counts += own_tally.counts
+    tally.cautions |= own_tally.cautions
+    weights = read_numbers(part, {n: columns[i].filter(labelled) for i, n in numeric.items()}, options.decimal)
+    matrix = np.column_stack(weights)
+    source, target = np.nonzero(~np.isnan(matrix) & (matrix != 0))
+    codes, labels = pd.factorize(pd.Index([*rows, *numeric.values()]))
+    return Edges(codes[source], codes[len(rows) + target], matrix[source, target], pd.Index(labels))
 
 
 def _edge_list(parts: Sequence[Part], role: Role, options: Options, tally: Tally) -> Edges:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mnar_dask.errors import name_some
+from mnar_dask.panel.schema import DIMS
 from mnar_dask.readers import dates
 from mnar_dask.readers.headers import Row, find_column, no_such_column, plain_name
 from mnar_dask.readers.names import as_labels, is_blank
@@ -42,17 +44,26 @@ class Observations:
         keys = [self.user, self.region] + ([] if self.time is None else [self.time])
         for batch in self.part.batches([*keys, *self.values], tally):
             batch[:2] = map(as_labels, batch[:2])
-            blanks = [is_blank(batch[0]), is_blank(batch[1]), *map(dates.is_missing, batch[2 : len(keys)])]
-            lacking = np.array([blank.to_numpy(zero_copy_only=False) for blank in blanks])
-            if (dropped := lacking.any(axis=0)).any():
-                tally.count(lacking.all(axis=0).sum(), "row", "skipped {} with no user, region or time")
-                for role, first in zip(("user", "region", "time"), lacking, strict=False):
-                    count = (first & ~lacking.all(axis=0) & dropped).sum()
-                    tally.count(count, "row", f"dropped {{}} without a {role}")
-                    dropped = dropped & ~first
-                batch = [column.filter(~lacking.any(axis=0)) for column in batch]
+            if (dropped := self._faulty(batch[: len(keys)], tally)).any():
+                batch = [column.filter(~dropped) for column in batch]
             if len(batch[0]):
                 yield from self._melted(*batch) if self.time is None else [Rows(*batch)]
+
+    def _faulty(self, keys: list[pa.Array], tally: Tally) -> np.ndarray:
+        user, region, *time = keys
+        lacks = [is_blank(user), is_blank(region), *map(dates.is_missing, time)]
+        faults = {"skipped {} with no user, region or time": reduce(pc.and_, lacks)}
+        faults |= {f"dropped {{}} without a {dim}": lack for dim, lack in zip(DIMS, lacks, strict=False)}
+        if user.type == region.type == pa.string():  # Files that were joined end to end.
+            names = self.part.columns[self.user], self.part.columns[self.region]
+            is_header = pc.and_(pc.equal(user, names[0]), pc.equal(region, names[1]))
+            faults["skipped {} repeating the header"] = is_header.fill_null(False)
+        dropped = np.zeros(len(user), bool)
+        for sentence, fault in faults.items():
+            newly = fault.to_numpy(zero_copy_only=False) & ~dropped
+            tally.count(np.count_nonzero(newly), "row", sentence)
+            dropped |= newly
+        return dropped
 
     def _melted(self, user: pa.Array, region: pa.Array, *cells: pa.Array) -> Iterator[Rows]:
         # All of a batch's times go together where they fit, since one alone may not show how they are spelt.

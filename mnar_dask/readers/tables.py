@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -19,6 +20,7 @@ from mnar_dask.readers.headers import ROWS_TO_SAMPLE, IsHeader, header_row
 from mnar_dask.readers.parts import ROWS_PER_BATCH, Part, Tally, as_array
 
 _SAMPLE_BYTES = 2**18
+_JSON_COMMENT = re.compile(r"^(#|//|```).*", re.MULTILINE)
 # Numbers stay as typed, like those in a CSV file.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
@@ -118,7 +120,7 @@ def _file_parts(file: File, is_header: IsHeader, encoding: str | None) -> list[P
     sample = next(text.blocks(file, encoding, size=_SAMPLE_BYTES), text.Block(b"")).data.decode()
     if not sample.strip():
         raise MnarError(f"{file} is empty. Export it again, or leave it out.")
-    if sample.lstrip().startswith("{"):
+    if _JSON_COMMENT.sub("", sample).lstrip().startswith("{"):
         keys = dict.fromkeys(key for record in _json_lines(sample, file) for key in record)
         n_rows = file.size * (2 if packing is None else 60) * sample.count("\n") // len(sample) + 1
         common: dict[str, Any] = {"source": str(file), "key": file.path, "file": file, "encoding": encoding}
@@ -212,7 +214,7 @@ def _json(document: str, file: File) -> Any:
 
 
 def _json_lines(lines: str, file: File) -> list[dict[str, Any]]:
-    records = [_json(line, file) for line in lines.split("\n") if line.strip()]
+    records = [_json(line, file) for line in _JSON_COMMENT.sub("", lines).split("\n") if line.strip()]
     if not all(isinstance(record, dict) for record in records):
         raise MnarError(f"{file} has a line that is not a JSON object. Give each row one object.")
     return records

@@ -1,5 +1,6 @@
 """Settle the time axis from the distinct times of a survey."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from mnar_dask.panel.periods import PERIODS, infer_period, period_numbers, perio
 from mnar_dask.readers.dates import DATETIME, Times, UnreadableTimeError, iso_weeks, read_times
 from mnar_dask.readers.options import Options
 
-_YEARS = (1678, 2261)  # what datetime64[ns] holds
+_YEARS = (1500, 2200)
 _SERIAL_DAYS = (20_000, 80_000)
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30")
 _GIVE_PERIOD = f"Give period= (--period): {', '.join(PERIODS)}."
@@ -39,9 +40,7 @@ class TimeAxis:
         return (self.ticks(_decoded(values, self.code)) - self.first) // self.step
 
     def ticks(self, values: np.ndarray) -> np.ndarray:
-        if not self.dated:
-            return values
-        return period_numbers(values, self.period) if self.period else values.astype(np.int64)
+        return period_numbers(values, self.period) if self.dated and self.period else values
 
 
 def settle_times(readings: dict[bool, Times | str], options: Options, *, stored: bool = False) -> TimeAxis:
@@ -51,11 +50,8 @@ def settle_times(readings: dict[bool, Times | str], options: Options, *, stored:
     values = _decoded(times.values, code)
     notes = [f"read the times as {code}"] if code else []
     if values.dtype == DATETIME:
-        _check_years(values, options)
         spelt = {"YYYYMM": "month", "YYYYWW": "week"}.get(code or "", times.period)
         axis = TimeAxis(True, _period(values, spelt, options), day_first, code)
-        if axis.period is None:  # A single date, whose period a store may know.
-            raise MnarError(f"The only time is {values[0]}, so the period is in doubt. {_GIVE_PERIOD}")
     else:
         years = _YEARS[0] <= values.min() and values.max() <= _YEARS[1]
         if years and options.period not in (None, "year"):
@@ -88,7 +84,8 @@ def settle_times(readings: dict[bool, Times | str], options: Options, *, stored:
 
 def _one_reading(readings: dict[bool, Times | str]) -> tuple[bool, Times]:
     possible = [(order, times) for order, times in readings.items() if isinstance(times, Times)]
-    if len(possible) == 2 and (example := possible[0][1].order_matters):
+    example = possible[0][1].order_matters
+    if len(possible) == 2 and example and not re.match(r"\d+\.", example):  # 01.03.2021 has the day first.
         raise MnarError(
             f"In dates such as '{example}', either the day or the month could come first. "
             "Say which with day_first=True or False (--day-first or --month-first)."
@@ -96,22 +93,13 @@ def _one_reading(readings: dict[bool, Times | str]) -> tuple[bool, Times]:
     return possible[0]
 
 
-def _check_years(values: np.ndarray, options: Options) -> None:
-    for extreme in (values.min(), values.max()):
-        if not _YEARS[0] <= extreme.astype("datetime64[Y]").astype(int) + 1970 <= _YEARS[1]:
-            raise MnarError(
-                f"The column '{options.time}' has a date outside the years {_YEARS[0]} to {_YEARS[1]}. "
-                "Correct it, or leave it empty if it stands for an unknown date."
-            )
-
-
-def _period(values: np.ndarray, spelt: str | None, options: Options) -> str | None:
+def _period(values: np.ndarray, spelt: str | None, options: Options) -> str:
     if options.period and spelt and PERIODS.index(options.period) < PERIODS.index(spelt):
         raise MnarError(
             f"The times are {spelt}s, which cannot be cut by {options.period}. Use a longer period."
         )
     period = options.period or spelt or infer_period(values)
-    if period is None and len(values) > 1:
+    if period is None:
         raise MnarError(f"Times such as {values.max()} do not show what the period is. {_GIVE_PERIOD}")
     return period
 
