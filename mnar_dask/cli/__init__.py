@@ -8,6 +8,7 @@ import typer
 from mnar_dask.cli.common import show_warning
 from mnar_dask.cli.info import info
 from mnar_dask.cli.ingest import ingest
+from mnar_dask.cli.run import run
 from mnar_dask.errors import MnarError
 
 app = typer.Typer(
@@ -18,6 +19,7 @@ app = typer.Typer(
 )
 app.command()(ingest)
 app.command()(info)
+app.command()(run)
 
 
 def main() -> None:

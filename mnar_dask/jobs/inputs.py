@@ -6,6 +6,7 @@ The ledger of ingested files is part of the panel's commit record, so the two ca
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -19,6 +20,7 @@ from mnar_dask.panel.append import Appended, append_batch
 from mnar_dask.panel.make import make_panel
 from mnar_dask.panel.schema import DIMS, ROLES, cube_chunks
 from mnar_dask.panel.store import KIND, commit_panel
+from mnar_dask.readers.cube import NoRowsError
 from mnar_dask.readers.files import File, find_files
 from mnar_dask.readers.ingest import reading_into
 from mnar_dask.readers.networks import read_network
@@ -31,7 +33,7 @@ from mnar_dask.storage.transaction import replacing, updating
 
 _NODE_TABLES = ("user_network", "region_network", "covariates")
 _NODE_OPTIONS = {"user_links", "region_links", "covariate_columns"}
-_CELL_OPTIONS = {"user", "region", "time", "value", "period", "aggregate", "day_first", "decimal"}
+_CELL_OPTIONS = {"user", "region", "time", "value", "day_first", "decimal"}
 _BYTES_PER_READ = 2**23
 
 # For each file's name: its `checksum`, and a `stamp` of its size and time that spares reading it again.
@@ -94,7 +96,7 @@ class Inputs:
         """Commit each batch, and yield its files and what it did; None for the batch that makes the store."""
         waiting, record = self.new, self.record
         if copies := set(self.observations) - set(waiting) - set(self.ledger.get("observations", {})):
-            message = f"Left out {name_some(sorted(copies))}: the panel has had the same content under another name."
+            message = f"Left out {name_some(sorted(copies))}: the same content came under another name."
             warnings.warn(message, MnarWarning, stacklevel=2)
         # Where a later file replaces an earlier one, it must do so whether or not they came on one night.
         in_turn = self.job.input.on_conflict == "replace" and waiting
@@ -119,17 +121,20 @@ class Inputs:
                     f"Another job has just written to {self.store}. Give each job a panel of its own."
                 )
             stored, on_conflict = snapshot.dataset(), self.job.input.on_conflict
-            if not batch:
-                return append_batch(
-                    transaction, self._nodes_only(stored), on_conflict="error", remember=remember
-                )
             if on_conflict == "merge" and "job" not in expected.history:
                 on_conflict = "error"  # A store made by hand may hold any of these files already.
-            files = [self.files[name] for name in batch]
-            with reading_into(transaction, files, stored=stored, **self._reading()) as newer:
-                return append_batch(
-                    transaction, newer, on_conflict=on_conflict, may_repeat=False, remember=remember
-                )
+            append = partial(
+                append_batch, transaction, on_conflict=on_conflict, may_repeat=False, remember=remember
+            )
+            if files := [self.files[name] for name in batch]:
+                try:
+                    with reading_into(transaction, files, stored=stored, **self._reading()) as newer:
+                        return append(newer)
+                except NoRowsError:
+                    warnings.warn(
+                        f"There are no observations in {name_some(batch)}.", MnarWarning, stacklevel=2
+                    )
+            return append(self._nodes_only(stored))
 
     def _reading(self) -> dict[str, Any]:
         options = self.job.input.model_dump(exclude={"observations", "on_conflict"})
@@ -167,12 +172,14 @@ class Inputs:
 
     def _check_against_ledger(self) -> None:
         start_afresh = "or give [panel] a new store to read everything afresh"
-        for name, now in self._options(_CELL_OPTIONS).items():
-            before = self.ledger["cell_options"].get(name)
-            settles_a_doubt = before is None and name in ("period", "aggregate", "day_first", "decimal")
-            if now != before and not settles_a_doubt:
+        attrs = Snapshot.take(self.store, KIND).attrs
+        settled = {name: attrs.get(name) for name in ("period", "aggregate")}
+        for name, now in self._options(_CELL_OPTIONS | set(settled)).items():
+            before = (self.ledger["cell_options"] | settled)[name]
+            if None not in (now, before) and now != before:
                 raise MnarError(
-                    f"{self.store} was read with {name} = {before!r}, not {now!r}. Put that back, {start_afresh}."
+                    f"{self.store} was read with {name} = {before!r}, not {now!r}. Put that back, "
+                    f"{start_afresh}."
                 )
         if dropped := set(self.ledger["node_tables"]) - set(self.node_tables):
             raise MnarError(
@@ -181,8 +188,8 @@ class Inputs:
         edited = [name for name in self.new if name in self.ledger["observations"]]
         if edited and self.job.input.on_conflict == "merge":
             raise MnarError(
-                f"{name_some(edited)} changed after it was merged, and merging it again could count rows twice. "
-                f"Put it back and give new rows a new file, {start_afresh}."
+                f"{name_some(edited)} changed after it was merged, and merging it again could count rows "
+                f"twice. Put it back and give new rows a new file, {start_afresh}."
             )
 
 

@@ -53,26 +53,17 @@ def run_job(job: Job, log: Log, *, force: bool = False) -> Outcome:
             inputs = Inputs.survey(job, store)
         previous, name = runs.latest(), runs.next_name(started)
         runs.prune(job.output.keep)
-
-        def is_current() -> bool:
-            return (
-                not force and previous is not None and _is_current(previous, job, Snapshot.take(store, KIND))
-            )
+        reusable = None if force else previous
+        if reusable and inputs.are_ingested and _is_current(reusable, job, store):
+            return _nothing_new(reusable, log)
 
         with ExitStack() as stack:
-            if not (inputs.are_ingested and is_current()):
-                with log.step("cluster"):
-                    stack.enter_context(_cluster(job.cluster))
-                report = stack.enter_context(_performance_report(job.output.performance_report))
-                _ingest(inputs, log)
-            if previous is not None and is_current():
-                log.write(
-                    "finished",
-                    f"Nothing new: run {previous.name} is up to date.",
-                    run=previous.name,
-                    refitted=False,
-                )
-                return Outcome(previous.folder, refitted=False)
+            with log.step("cluster"):
+                stack.enter_context(_cluster(job.cluster))
+            report = stack.enter_context(_performance_report(job.output.performance_report))
+            _ingest(inputs, log)
+            if reusable and _is_current(reusable, job, store):  # New files may hold only what the panel has.
+                return _nothing_new(reusable, log)
 
             from mnar_dask.jobs.outputs import write_outputs
 
@@ -108,8 +99,13 @@ def _basis(job: Job, panel: Snapshot) -> str:
     return fingerprint(json.dumps([panel.record.files, job.fit.model_dump(), output, __version__]).encode())
 
 
-def _is_current(run: Run, job: Job, panel: Snapshot) -> bool:
-    return run.provenance["basis"] == _basis(job, panel) and run.is_whole()
+def _is_current(run: Run, job: Job, store: Location) -> bool:
+    return run.provenance["basis"] == _basis(job, Snapshot.take(store, KIND)) and run.is_whole()
+
+
+def _nothing_new(run: Run, log: Log) -> Outcome:
+    log.write("finished", f"Nothing new: run {run.name} is up to date.", run=run.name, refitted=False)
+    return Outcome(run.folder, refitted=False)
 
 
 def _provenance(job: Job, started: datetime, inputs: Inputs, panel: Snapshot, log: Log) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Runs:
         folder = self.directory / name
         files = {file: size for file, size in folder.sizes().items() if "_mnar/lock" not in file}
         folder.write(PROVENANCE, json.dumps(provenance | {"files": files}, indent=2).encode())
-        self.directory.flush(f"{name}/{file}" for file in [*files, PROVENANCE], contents=True)
+        self.directory.flush([f"{name}/{file}" for file in (*files, PROVENANCE)], contents=True)
         if isinstance(self.directory, Folder):
             self.directory.link(LATEST, name)
         else:

@@ -87,8 +87,8 @@ def _submit(cluster: Any, client: "Client", settings: SlurmCluster) -> None:
     while not client.nthreads():
         if time.monotonic() > deadline:
             raise MnarError(
-                f"No Slurm worker joined within {settings.wait_seconds:g} seconds. If the jobs were queued, raise "
-                f"wait_seconds. If they ran, see their logs in {Path(settings.work_directory)}, and on a cluster "
-                "of several nodes set interface."
+                f"No Slurm worker joined within {settings.wait_seconds:g} seconds. If the jobs were queued, "
+                f"raise wait_seconds. If they ran, see their logs in {Path(settings.work_directory)}, and "
+                "on a cluster of several nodes set interface."
             )
         time.sleep(0.2)

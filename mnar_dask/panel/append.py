@@ -185,7 +185,8 @@ def _repeats(
         merged[key] = sorted(known | {digest})
     if repeated.any():
         warnings.warn(
-            f"The store has had exactly these observations before in {counted(int(repeated.sum()), 'period')} "
+            "The store has had exactly these observations before in "
+            f"{counted(int(repeated.sum()), 'period')} "
             f"({name_some(labels[repeated].astype(str).tolist(), limit=3)}), so they were not merged again.",
             MnarWarning,
             stacklevel=4,

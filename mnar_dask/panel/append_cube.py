@@ -105,17 +105,18 @@ class Overlay:
             if block.conflict and self.on_conflict == "error":
                 place, old, new = block.conflict
                 raise MnarError(
-                    f"The batch has a different value for "
+                    "The batch has a different value for "
                     f"{counted(int(self.by_period(surveys, 'n_different').sum()), 'filled cell')}: at "
-                    f"{self._name(index, place)} the store has {old:.15g} and the batch {new:.15g}. Nothing was "
-                    "appended. Pass on_conflict='replace' (--on-conflict replace) if the batch corrects the "
-                    "store, or 'merge' if it holds further observations."
+                    f"{self._name(index, place)} the store has {old:.15g} and the batch {new:.15g}. Nothing "
+                    "was appended. Pass on_conflict='replace' (--on-conflict replace) if the batch "
+                    "corrects the store, or 'merge' if it holds further observations."
                 )
         is_shared = self.by_period(surveys, "n_shared").any()
         if is_shared and self.on_conflict == "merge" and self.aggregate not in MERGEABLE:
             raise MnarError(
-                f"A cell's {self.aggregate} cannot be merged without its earlier observations, which the store "
-                "does not keep. Ingest all the data again, or pass on_conflict='replace' with whole periods."
+                f"A cell's {self.aggregate} cannot be merged without its earlier observations, which the "
+                "store does not keep. Ingest all the data again, or pass on_conflict='replace' with whole "
+                "periods."
             )
 
     def _name(self, index: Index, place: Index) -> str:

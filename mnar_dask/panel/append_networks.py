@@ -101,8 +101,8 @@ def _patched(role: Role, stored: _Edges, batch: _Edges, axis: Axis) -> _Edges:
     if axis.n_added:
         _warn(
             f"The batch's {role} network cannot join its {counted(axis.n_added, f'new {role}')} to the "
-            f"{counted(int((~in_batch).sum()), f'stored {role}')} that it lacks, so any such edges are left out. "
-            f"Append a panel that has every {role}; {_GIVE_ALL}."
+            f"{counted(int((~in_batch).sum()), f'stored {role}')} that it lacks, so any such edges are left "
+            f"out. Append a panel that has every {role}; {_GIVE_ALL}."
         )
     if not outside.any():
         return batch
@@ -117,8 +117,8 @@ def _patched(role: Role, stored: _Edges, batch: _Edges, axis: Axis) -> _Edges:
             if np.ptp(inside.weight) == 0:
                 return stored
         raise MnarError(
-            f"Only one of the store's {role} network and the batch's has unequal weights, so they cannot be put "
-            f"on one scale. Append a panel that has every {role}; {_GIVE_ALL}."
+            f"Only one of the store's {role} network and the batch's has unequal weights, so they cannot be "
+            f"put on one scale. Append a panel that has every {role}; {_GIVE_ALL}."
         )
     source = np.concatenate([stored.source[outside], batch.source])
     return _Edges(source, np.concatenate([stored.target[outside], batch.target]), weight)
@@ -139,7 +139,8 @@ def joined_covariates(stored: xr.Dataset, batch: xr.Dataset, users: Axis) -> dic
         if users.n_added:
             raise MnarError(
                 f"The store has the covariates {name_some(names[1:])}, but the batch gives none for its "
-                f"{counted(users.n_added, 'new user')}: {name_some(users.added.tolist())}. Read it with covariates."
+                f"{counted(users.n_added, 'new user')}: {name_some(users.added.tolist())}. Read it with "
+                "covariates."
             )
         return {name: stored.variables[name] for name in ("covariates", "covariate")}
     if set(names) != set(batch_names):

@@ -115,8 +115,8 @@ def _open_foreign(store: Location) -> xr.Dataset:
             "has, and pass that to make_panel."
         )
     warnings.warn(
-        f"{store} was not written by mnar-dask, so it cannot be checked: a lost chunk would be read as missing "
-        "cells. Copy it with save_panel to have it checked from then on.",
+        f"{store} was not written by mnar-dask, so it cannot be checked: a lost chunk would be read as "
+        "missing cells. Copy it with save_panel to have it checked from then on.",
         MnarWarning,
         stacklevel=3,
     )

@@ -30,6 +30,10 @@ from mnar_dask.storage.location import Location
 ROWS_IN_A_GRAPH = 200_000
 
 
+class NoRowsError(MnarError):
+    """A table with a header and nothing else, as a quiet night leaves for a job."""
+
+
 @dataclass(frozen=True)
 class Cube:
     y: xr.DataArray
@@ -89,7 +93,7 @@ def _survey_and_times(
 ) -> tuple[Survey, TimeAxis]:
     survey = take_survey(parts, options, scheduler)
     if not survey.n_rows:
-        raise MnarError(
+        raise NoRowsError(
             f"{parts[0].part.source} has no row with all of '{options.user}', '{options.region}' and "
             f"'{options.time}'. Check the columns, or export it again."
         )

@@ -104,7 +104,8 @@ class Folder(_Place):
     def flush(self, names: Iterable[str], *, contents: bool = False) -> None:
         """Make the names of these files outlast a power cut, and their contents if another wrote them."""
         paths = [Path(name) for name in names]
-        for path in {parent for path in paths for parent in path.parents}.union(paths if contents else ()):
+        folders = {parent for path in paths for parent in path.parents}
+        for path in [*paths, *folders] if contents else folders:
             with suppress(OSError):  # Not every system can sync a folder.
                 descriptor = os.open(self.url / path, os.O_RDONLY)
                 try:

@@ -81,8 +81,8 @@ def check_target(store: Location, kind: str, *, overwrite: bool) -> Record | Non
         raise MnarError(f"{store} exists, and is damaged. Pass overwrite=True (--overwrite).") from None
     if previous is None and set(store.children()) - {OWN_GROUP}:
         raise MnarError(
-            f"{store} holds files that are not a store written by mnar-dask, and these are never overwritten. "
-            "Choose another path, or remove them yourself."
+            f"{store} holds files that are not a store written by mnar-dask, and these are never "
+            "overwritten. Choose another path, or remove them yourself."
         )
     if previous is not None and not overwrite:
         raise MnarError(f"{store} already exists. Pass overwrite=True (--overwrite) or choose another path.")
