@@ -103,7 +103,9 @@ class Inputs:
         for batch in [[name] for name in waiting] if in_turn else [waiting]:
             waiting = waiting[len(batch) :]
             remember = {"job": self._ledger_without(waiting)}
-            yield batch, self._append(batch, remember, record) if record else self._create(batch, remember)
+            if record is None:
+                self._create(batch, remember)
+            yield batch, self._append(batch, remember, record) if record else None
             record = find_record(self.store, KIND)
 
     def _create(self, batch: list[str], remember: dict[str, Any]) -> None:

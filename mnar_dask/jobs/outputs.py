@@ -27,7 +27,7 @@ def write_outputs(
 ) -> dict[str, Any]:
     """Write the result and what is made from it, and return the review of the previous run."""
     with log.step("fit"):
-        penalties = job.fit.penalties and Penalties(**job.fit.penalties.model_dump())
+        penalties = Penalties(**job.fit.penalties.model_dump()) if job.fit.penalties else None
         result = fit(panel, penalties=penalties, **job.fit.model_dump(exclude={"penalties"}))
     with log.step("save"):
         result.save((folder / RESULT).url, storage_options=job.storage_options)

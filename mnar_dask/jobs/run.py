@@ -142,7 +142,7 @@ def _cluster(settings: Cluster) -> AbstractContextManager[Any]:
         case LocalCluster():
             return clusters.local_cluster(settings.workers, settings.memory_limit)
         case RunningCluster():
-            security = settings.tls and clusters.client_security(**settings.tls.model_dump())
+            security = clusters.client_security(**settings.tls.model_dump()) if settings.tls else None
             return clusters.running_cluster(
                 settings.address, security=security, wait_seconds=settings.wait_seconds
             )

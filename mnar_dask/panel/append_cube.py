@@ -65,7 +65,7 @@ class Overlay:
             meta=np.empty((0, 0, 0), object),
         )
         blocks = found.blocks[:, :, slabs].compute()
-        surveys = {
+        surveys: dict[Index, Survey] = {
             (user, 0, slabs[slab]): blocks[user, 0, slab] for user, _, slab in np.ndindex(blocks.shape)
         }
         self._refuse(surveys)

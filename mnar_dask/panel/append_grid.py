@@ -32,13 +32,13 @@ def lay_out(cube: da.Array, positions: Sequence[np.ndarray], chunks: Chunks, *, 
     """
     name = f"align-{uuid4().hex}"
     axes = [_overlaps(*axis) for axis in zip(positions, cube.chunks, chunks, strict=True)]
-    graph = {}
+    graph: dict[Any, Any] = {}
     for index in np.ndindex(*map(len, chunks)):
         pieces = list(product(*(axis[i] for axis, i in zip(axes, index, strict=True))))
         shape = tuple(sizes[i] for sizes, i in zip(chunks, index, strict=True))
         sources = [(cube.name, *(overlap.block for overlap in piece)) for piece in pieces]
         graph[name, *index] = (partial(_assemble, shape, cube.dtype, fill, pieces), *sources)
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=[cube])
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=[cube])  # type: ignore[list-item]
     return da.Array(layers, name, chunks, meta=np.empty((0,) * cube.ndim, cube.dtype))
 
 

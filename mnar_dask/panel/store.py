@@ -84,12 +84,13 @@ def stored_chunk_shape(y: Any) -> Index:
     if isinstance(y, da.Array):
         regular = all(set(sizes[:-1]) <= {sizes[0]} and sizes[-1] <= sizes[0] for sizes in y.chunks)
         on_purpose = y.size <= _SMALL_PANEL_CELLS and y.npartitions <= _FEW_CHUNKS
-        if regular and y.numblocks[1] == 1 and (on_purpose or suits_passes(y.chunksize, y.shape)):
-            return y.chunksize
+        chunk_shape = tuple(map(int, y.chunksize))
+        if regular and y.numblocks[1] == 1 and (on_purpose or _suits_passes(chunk_shape, y.shape)):
+            return chunk_shape
     return cube_chunks(*y.shape)
 
 
-def suits_passes(chunk_shape: Index, shape: Index) -> bool:
+def _suits_passes(chunk_shape: Index, shape: Index) -> bool:
     """Whether chunks are neither tiny nor huge, and a slab of periods is not much more than need be."""
     best = cube_chunks(*shape)
     return 1 / 8 <= math.prod(chunk_shape) / math.prod(best) <= 4 and chunk_shape[2] <= 2 * best[2]

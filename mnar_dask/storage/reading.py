@@ -77,7 +77,7 @@ class Snapshot:
     def _load(self, layout: Layout) -> np.ndarray:
         array = np.empty(layout.shape, layout.dtype)
         for index in layout.indices():
-            array[(*layout.extent(index), ...)] = self._reader(layout, index)()
+            array[layout.extent(index) or ...] = self._reader(layout, index)()
         return array
 
     def _lazy(self, layout: Layout) -> da.Array:

@@ -104,7 +104,7 @@ def _storable(name: str, variable: xr.Variable) -> Any:
 def _layout(name: str, array: Any, chunk_shape: Index | None) -> Layout:
     if chunk_shape is None and isinstance(array, da.Array):
         fits = math.prod(array.chunksize) * array.itemsize <= _MAX_CHUNK_BYTES
-        chunk_shape = array.chunksize if fits else None
+        chunk_shape = tuple(map(int, array.chunksize)) if fits else None
     if chunk_shape is None:
         chunk_shape, room = (), _CELLS_PER_CHUNK
         for size in reversed(array.shape):
