@@ -9,6 +9,7 @@ from mnar_dask.cli.common import show_warning
 from mnar_dask.cli.info import info
 from mnar_dask.cli.ingest import ingest
 from mnar_dask.cli.run import run
+from mnar_dask.cli.yelp import yelp
 from mnar_dask.errors import MnarError
 
 app = typer.Typer(
@@ -20,6 +21,7 @@ app = typer.Typer(
 app.command()(ingest)
 app.command()(info)
 app.command()(run)
+app.command()(yelp)
 
 
 def main() -> None:

@@ -139,7 +139,11 @@ class Buckets:
 
 def joined_census(*parts: Census) -> Census:
     cells, sharing, users, regions = zip(*parts, strict=True)
-    return Census(sum(cells), sum(sharing), *(np.unique(np.concatenate(nodes)) for nodes in (users, regions)))
+    return Census(
+        sum(cells),
+        sum(sharing),
+        *(np.flatnonzero(np.bincount(np.concatenate(nodes))) for nodes in (users, regions)),
+    )
 
 
 def runs_of_blocks(buckets: Buckets) -> list[range]:

@@ -62,7 +62,7 @@ def read_cube(
         role: label_axis(spellings[role], None if stored is None else stored.get_index(role))
         for role in ROLES
     }
-    own = {role: np.unique(positions) for role, (_, positions) in axes.items()}
+    own = {role: np.flatnonzero(np.bincount(positions)) for role, (_, positions) in axes.items()}
     check_size((len(own["user"]), len(own["region"]), times.size), survey.n_rows, options)
 
     scratch = InMemory() if in_memory or spill is None else InFolder(spill)

@@ -48,15 +48,15 @@ def cleaned(spellings: pa.Array) -> pd.Index:
 def label_axis(spellings: pa.Array, known: pd.Index | None = None) -> tuple[pd.Index, np.ndarray]:
     """The sorted labels, with any that a store has already, and the position of each spelling among them."""
     labels = cleaned(spellings)
-    distinct = labels.unique()
-    if known is not None:
-        new = distinct[positions_of(distinct, known) < 0]
-        if known.dtype.kind in "iu" and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(label)) for label in new):
-            distinct = known.append(new.astype(np.int64))
-        else:
-            distinct = known.astype(str).append(new.astype(str))
-    axis = distinct.sort_values()
-    return axis, positions_of(labels, axis).astype(np.int32)
+    codes, distinct = labels.factorize(sort=True)
+    if known is None:
+        return distinct, codes.astype(np.int32)
+    new = distinct[positions_of(distinct, known) < 0]
+    if known.dtype.kind in "iu" and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(label)) for label in new):
+        axis = known.append(new.astype(np.int64)).sort_values()
+    else:
+        axis = known.astype(str).append(new.astype(str)).sort_values()
+    return axis, positions_of(distinct, axis).astype(np.int32)[codes]
 
 
 def lookalikes(labels: pd.Index) -> list[str]:

@@ -87,19 +87,25 @@ def _adjacency(parts: Sequence[Part], role: Role, options: Options, tally: Tally
         key, rows, labelled = -1, header, pa.repeat(True, len(header))
 
     as_row = {plain_name(row): row for row in rows} | {row: row for row in rows}
-    targets = {i: as_row.get(name) or as_row.get(plain_name(name)) for i, name in enumerate(header) if i != key}
+    targets = {
+        i: as_row.get(name) or as_row.get(plain_name(name)) for i, name in enumerate(header) if i != key
+    }
     numeric = {
         i: target or header[i]
         for i, target in targets.items()
         if target or (header[i] and share_of_numbers(columns[i].cast(pa.string())) > 0.5)
     }
     if len(set(numeric.values())) < len(numeric):
-        raise MnarError(f"The {role} adjacency table {part.source} has a column twice. Keep one for each node.")
+        raise MnarError(
+            f"The {role} adjacency table {part.source} has a column twice. Keep one for each node."
+        )
     own_tally.count(labelled.false_count, "row", "skipped {} without a label")
     own_tally.count(sum(bool(header[i]) for i in targets if i not in numeric), "column", "ignored {} of text")
     tally.counts += own_tally.counts
     tally.cautions |= own_tally.cautions
-    weights = read_numbers(part, {n: columns[i].filter(labelled) for i, n in numeric.items()}, options.decimal)
+    weights = read_numbers(
+        part, {n: columns[i].filter(labelled) for i, n in numeric.items()}, options.decimal
+    )
     matrix = np.column_stack(weights)
     source, target = np.nonzero(~np.isnan(matrix) & (matrix != 0))
     codes, labels = pd.factorize(pd.Index([*rows, *numeric.values()]))

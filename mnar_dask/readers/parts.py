@@ -10,7 +10,7 @@ import pyarrow as pa
 from mnar_dask.errors import MnarWarning
 from mnar_dask.panel.labels import counted
 
-ROWS_PER_BATCH = 2**21
+ROWS_PER_BATCH = 2**22
 
 
 @dataclass

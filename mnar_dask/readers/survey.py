@@ -23,6 +23,7 @@ from mnar_dask.readers.waves import in_waves
 # A cube is absurd when it is both this large and this empty.
 LARGE_CUBE = 10**8
 CELLS_PER_OBSERVATION = 1000
+_GLANCE = 50_000
 _DATES = np.datetime64("1678"), np.datetime64("2262")  # what datetime64[ns] holds
 _TIME_FIX = " Write times in one way, such as 2021-03-01, 2021-W05, 2021Q1 or whole numbers."
 
@@ -100,6 +101,8 @@ def _sum(*surveys: Survey) -> Survey:
 def _survey_part(observations: Observations, options: Options, max_rows: int) -> Survey:
     survey, tally, part = None, Tally(), observations.part
     for rows in observations.rows(tally):
+        # A glance at the first rows spares the hashing of millions when a column is plainly mistaken.
+        check_size((1, len(pc.unique(rows.region[:_GLANCE])), 1), max_rows, options)
         batch = Survey(
             users=pc.unique(rows.user),
             regions=pc.unique(rows.region),
@@ -133,7 +136,9 @@ def _distinct_times(rows: Rows, options: Options, source: str) -> dict[bool, Tim
             return f"In {source}, '{error}' cannot be read as a time."
         values = times.values
         if values.dtype == DATETIME and (stray := (values < _DATES[0]) | (values >= _DATES[1])).any():
-            return f"In {source}, the time '{distinct[int(stray.argmax())]}' is outside the years 1678 to 2261."
+            return (
+                f"In {source}, the time '{distinct[int(stray.argmax())]}' is outside the years 1678 to 2261."
+            )
         if options.period and values.dtype == DATETIME:
             values = period_starts(period_numbers(values, options.period), options.period).astype(DATETIME)
         return replace(times, values=pd.unique(values))

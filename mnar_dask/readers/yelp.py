@@ -58,7 +58,9 @@ def read_yelp(
         A user is active with at least this many reviews in the city in those years.
     """
     if grid < 1 or years[0] > years[1]:
-        raise MnarError(f"A grid of {grid} and the years {years} select nothing. Use a G ≥ 1 and (first, last).")
+        raise MnarError(
+            f"A grid of {grid} and the years {years} select nothing. Use a G ≥ 1 and (first, last)."
+        )
     files = _find_yelp_files(folder)
     shops, notes = _read_shops(files["business"], city, state)
     shops["district"], districts = _districts(shops, grid)
@@ -162,8 +164,12 @@ def _read_shops(file: File, city: str, state: str | None) -> tuple[pd.DataFrame,
 
 def _districts(shops: pd.DataFrame, grid: int) -> tuple[np.ndarray, pd.DataFrame]:
     """Each shop's district, and the districts from south-west to north-east, a row at a time."""
-    east, north = (np.quantile(shops[name], np.linspace(0, 1, grid + 1)) for name in ("longitude", "latitude"))
-    cells = np.searchsorted(north[1:-1], shops["latitude"]) * grid + np.searchsorted(east[1:-1], shops["longitude"])
+    east, north = (
+        np.quantile(shops[name], np.linspace(0, 1, grid + 1)) for name in ("longitude", "latitude")
+    )
+    cells = np.searchsorted(north[1:-1], shops["latitude"]) * grid + np.searchsorted(
+        east[1:-1], shops["longitude"]
+    )
     occupied, district = np.unique(cells, return_inverse=True)
     row, column = np.divmod(occupied, grid)
     width = len(str(grid))
@@ -177,7 +183,9 @@ def _districts(shops: pd.DataFrame, grid: int) -> tuple[np.ndarray, pd.DataFrame
     return district, districts
 
 
-def _read_reviews(file: File, shops: pd.DataFrame, years: tuple[int, int]) -> tuple[pd.DataFrame, pd.DataFrame, int]:
+def _read_reviews(
+    file: File, shops: pd.DataFrame, years: tuple[int, int]
+) -> tuple[pd.DataFrame, pd.DataFrame, int]:
     """The city's reviews, the votes on each user's reviews anywhere up to the first year, and a count of faults."""
     shop_ids, district = pa.array(shops["business_id"], pa.string()), pa.array(shops["district"])
     parsing = arrow_json.ParseOptions(explicit_schema=_REVIEW, unexpected_field_behavior="ignore")
@@ -199,7 +207,11 @@ def _read_reviews(file: File, shops: pd.DataFrame, years: tuple[int, int]) -> tu
     if not reviews:
         raise MnarError(f"{file} is empty. Unpack it again.")
     totals = pa.concat_tables(votes).to_pandas().groupby("user_id").sum()
-    return pa.concat_tables(reviews).to_pandas(), totals.rename(columns=lambda n: n.removesuffix("_sum")), n_incomplete
+    return (
+        pa.concat_tables(reviews).to_pandas(),
+        totals.rename(columns=lambda n: n.removesuffix("_sum")),
+        n_incomplete,
+    )
 
 
 def _read_profiles(file: File, wanted: Collection[str]) -> dict[str, dict[str, Any]]:
@@ -209,7 +221,9 @@ def _read_profiles(file: File, wanted: Collection[str]) -> dict[str, dict[str, A
         if (peek := _USER_ID.search(line)) and peek[1].decode() not in wanted:
             continue
         record = _record(line, file)
-        if record.get("user_id") in wanted and (joined := re.match(r"\d{4}", str(record.get("yelping_since")))):
+        if record.get("user_id") in wanted and (
+            joined := re.match(r"\d{4}", str(record.get("yelping_since")))
+        ):
             profiles[record["user_id"]] = {
                 "joined": int(joined[0]),
                 "elite": _elite_years(record.get("elite")),
@@ -255,9 +269,13 @@ def _friendships(profiles: dict[str, Any], users: pd.Index) -> Edges:
     return Edges(source, target, undirected=True)
 
 
-def _mean_stars(reviews: pd.DataFrame, users: pd.Index, districts: pd.Index, years: tuple[int, int]) -> xr.DataArray:
+def _mean_stars(
+    reviews: pd.DataFrame, users: pd.Index, districts: pd.Index, years: tuple[int, int]
+) -> xr.DataArray:
     means = reviews.groupby(["user_id", "district", "year"])["stars"].mean().reset_index()
     times = np.arange(years[0], years[1] + 1)
     y = np.full((len(users), len(districts), len(times)), np.nan)
     y[users.get_indexer(means["user_id"]), means["district"], means["year"] - years[0]] = means["stars"]
-    return xr.DataArray(y, {"user": label_array(users), "region": label_array(districts), "time": times}, DIMS)
+    return xr.DataArray(
+        y, {"user": label_array(users), "region": label_array(districts), "time": times}, DIMS
+    )
