@@ -13,7 +13,7 @@ from mnar_dask.errors import MnarError
 _TITLES = {
     "description": "The panel",
     "errors": "RMSE in the last year, out of sample",
-    "active_effects": "Mean effect of the active nodes (the paper's test overstates it; the split test does not)",
+    "active_effects": "Mean effect of the active nodes (the paper's test overstates it; prefer the split)",
 }
 
 

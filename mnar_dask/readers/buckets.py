@@ -17,7 +17,6 @@ import pyarrow.compute as pc
 from dask.array.core import normalize_chunks
 
 from mnar_dask.errors import MnarError
-from mnar_dask.panel.schema import cube_chunks
 from mnar_dask.readers.numbers import to_numbers
 from mnar_dask.readers.observations import Observations, Rows
 from mnar_dask.readers.parts import Tally
@@ -47,11 +46,8 @@ class Census(NamedTuple):
 class Buckets:
     scratch: Scratch
     shape: tuple[int, int, int]
+    chunk_shape: tuple[int, int, int]
     times: TimeAxis
-
-    @property
-    def chunk_shape(self) -> tuple[int, int, int]:
-        return cube_chunks(*self.shape)
 
     @property
     def grid(self) -> tuple[int, int]:

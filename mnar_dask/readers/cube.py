@@ -11,7 +11,7 @@ import xarray as xr
 
 from mnar_dask.errors import MnarError, name_some
 from mnar_dask.panel.labels import counted, label_array
-from mnar_dask.panel.schema import DIMS, ROLES
+from mnar_dask.panel.schema import DIMS, ROLES, cube_chunks
 from mnar_dask.readers.buckets import Buckets, Census, joined_census, runs_of_blocks
 from mnar_dask.readers.dates import Times
 from mnar_dask.readers.names import label_axis, lookalikes
@@ -66,7 +66,8 @@ def read_cube(
     check_size((len(own["user"]), len(own["region"]), times.size), survey.n_rows, options)
 
     scratch = InMemory() if in_memory or spill is None else InFolder(spill)
-    buckets = Buckets(scratch, (len(axes["user"][0]), len(axes["region"][0]), times.size), times)
+    shape = len(axes["user"][0]), len(axes["region"][0]), times.size
+    buckets = Buckets(scratch, shape, cube_chunks(*shape), times)
     for role, (labels, positions) in axes.items():
         buckets.share_labels(role, spellings[role], positions)
         _note_spellings(tally, role, labels, n_merged=len(positions) - len(own[role]))
@@ -93,7 +94,7 @@ def _survey_and_times(
 ) -> tuple[Survey, TimeAxis]:
     survey = take_survey(parts, options, scheduler)
     if not survey.n_rows:
-        raise NoRowsError(
+        raise (MnarError if survey.tally.has_dropped_rows else NoRowsError)(
             f"{parts[0].part.source} has no row with all of '{options.user}', '{options.region}' and "
             f"'{options.time}'. Check the columns, or export it again."
         )

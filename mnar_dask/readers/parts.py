@@ -26,6 +26,10 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(self.counts + other.counts, other.cautions | self.cautions)
 
+    @property
+    def has_dropped_rows(self) -> bool:
+        return any(n and sentence.startswith("dropped") for (_, sentence), n in self.counts.items())
+
     def warn(self, table: str) -> None:
         for caution in self.cautions.values():
             warnings.warn(f"{table}: {caution}.", MnarWarning, stacklevel=2)

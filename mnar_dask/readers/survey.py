@@ -74,7 +74,7 @@ def check_size(shape: tuple[int, int, int], n_rows: int, options: Options) -> No
     if n_regions > MAX_REGIONS:
         raise MnarError(
             f"The column '{options.region}' names at least {n_regions:,} regions, and the limit is "
-            f"{MAX_REGIONS:,}. Check that it is the right column; the larger set of nodes should be the users."
+            f"{MAX_REGIONS:,}. Check that it is the right column; the users should be the larger set."
         )
     if n_periods > MAX_PERIODS:
         raise MnarError(

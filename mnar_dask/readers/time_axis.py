@@ -66,7 +66,7 @@ def settle_times(readings: dict[bool, Times | str], options: Options, *, stored:
     ticks = np.unique(axis.ticks(values))
     size = int(ticks[-1] - ticks[0]) // axis.step + 1
     if axis.dated and not options.period and not times.period:
-        if size > 2 * len(ticks) and axis.period in ("hour", "day"):
+        if size > 2 * len(ticks) and axis.period in ("hour", "day", "week"):
             raise MnarError(
                 f"The times fall in {len(ticks):,} of {size:,} {axis.period}s, from {values.min()} to "
                 f"{values.max()}, so the period is in doubt. {_GIVE_PERIOD}"

@@ -74,8 +74,8 @@ def read_yelp(
         notes.append(f"Dropped {counted(n_unknown, 'active user')} without a dated entry in {files['user']}.")
     if not profiles:
         raise MnarError(
-            f"No user in {files['user']} has {min_reviews} reviews in {city} from {years[0]} to {years[1]}; the "
-            f"most by anyone is {n_reviews.max() if len(n_reviews) else 0}. Lower min_reviews= (--min-reviews), "
+            f"No user in {files['user']} has {min_reviews} reviews in {city} from {years[0]} to {years[1]}; "
+            f"the most by anyone is {max(n_reviews, default=0)}. Lower min_reviews= (--min-reviews), "
             "or choose other years."
         )
     users = pd.Index(sorted(profiles))
@@ -107,7 +107,7 @@ def _find_yelp_files(folder: str | os.PathLike[str]) -> dict[str, File]:
         matches = [file for file in files if re.search(rf"(^|_){kind}\.jsonl?(\.\w+)?$", str(file).lower())]
         if len(matches) != 1:
             raise MnarError(
-                f"{folder} has {len(matches)} files named like yelp_academic_dataset_{kind}.json or {kind}.json. "
+                f"{folder} has {len(matches)} files named {kind}.json or ending in _{kind}.json. "
                 "Unpack one release of the data set into a folder, and name that."
             )
         found[kind] = matches[0]
@@ -152,7 +152,7 @@ def _read_shops(file: File, city: str, state: str | None) -> tuple[pd.DataFrame,
         close = difflib.get_close_matches(city, cities, n=3)
         raise MnarError(
             f"{file} has no business with coordinates in {city}{f', {state}' if state else ''}. "
-            f"Choose a city that it has, such as {name_some(close or cities[:5])}; releases differ in their cities."
+            f"Choose a city that it has, such as {name_some(close or cities[:5])}."
         )
     notes = []
     if len(located) < len(chosen):
@@ -186,7 +186,7 @@ def _districts(shops: pd.DataFrame, grid: int) -> tuple[np.ndarray, pd.DataFrame
 def _read_reviews(
     file: File, shops: pd.DataFrame, years: tuple[int, int]
 ) -> tuple[pd.DataFrame, pd.DataFrame, int]:
-    """The city's reviews, the votes on each user's reviews anywhere up to the first year, and a count of faults."""
+    """The city's reviews, each user's votes anywhere up to the first year, and the number incomplete."""
     shop_ids, district = pa.array(shops["business_id"], pa.string()), pa.array(shops["district"])
     parsing = arrow_json.ParseOptions(explicit_schema=_REVIEW, unexpected_field_behavior="ignore")
     reviews, votes, n_incomplete = [], [], 0

@@ -70,7 +70,7 @@ def _fit(panel: xr.Dataset, method: str, missing: str) -> Result:
 
 
 def _test_errors(panel: xr.Dataset, notes: list[str]) -> pd.DataFrame:
-    """Fit on all years but the last, tuning on the one before it, and score the last year's observed cells."""
+    """Fit on all years but the last, tuning on the one before it, and score the last year."""
     training, truth = panel.isel(time=slice(None, -1)), panel["y"].isel(time=-1)
     others = [method for method in RECIPES if method != "auto"]
     rows = []

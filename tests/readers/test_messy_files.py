@@ -17,7 +17,8 @@ CLEAN = {
     "observations": "user,region,time,value\n007,NA,2021-01-04,1234.5\nZoë,NA,2021-01-11,-2.25\n"
     "12,EU,2021-01-18,3\nDi,EU,2021-01-04,0.5\nEd,EU,2021-01-04,7\n",
     "user_network": "source,target,weight\n007,Zoë,1.5\nZoë,12,2\n12,007,1\n",
-    "covariates": "user,age,member,area\n007,30.5,yes,NA\nZoë,41,no,EU\n12,25,no,NA\nDi,50,yes,EU\nEd,9,no,EU\n",
+    "covariates": "user,age,member,area\n007,30.5,yes,NA\nZoë,41,no,EU\n"
+    "12,25,no,NA\nDi,50,yes,EU\nEd,9,no,EU\n",
 }
 HEADER = "user,region,time,value\n"
 
