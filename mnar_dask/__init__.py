@@ -7,6 +7,11 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `mnar --help` and a rerun with nothing new do not wait for Numba.
 _HOMES = {
+    "simulate": "studies.simulation",
+    "open_result": "results.result",
+    "Result": "results.result",
+    "Penalties": "estimators.settings",
+    "fit": "estimators.fit",
     "MnarError": "errors",
     "MnarWarning": "errors",
     "make_panel": "panel.make",
@@ -21,6 +26,8 @@ _HOMES = {
 if TYPE_CHECKING:
     from mnar_dask.errors import MnarError as MnarError
     from mnar_dask.errors import MnarWarning as MnarWarning
+    from mnar_dask.estimators.fit import fit as fit
+    from mnar_dask.estimators.settings import Penalties as Penalties
     from mnar_dask.panel.append import append_panel as append_panel
     from mnar_dask.panel.make import make_panel as make_panel
     from mnar_dask.panel.store import open_panel as open_panel
@@ -28,6 +35,9 @@ if TYPE_CHECKING:
     from mnar_dask.readers import ingest_panel as ingest_panel
     from mnar_dask.readers import read_panel as read_panel
     from mnar_dask.readers.yelp import read_yelp as read_yelp
+    from mnar_dask.results.result import Result as Result
+    from mnar_dask.results.result import open_result as open_result
+    from mnar_dask.studies.simulation import simulate as simulate
 
 __all__ = list(_HOMES)
 

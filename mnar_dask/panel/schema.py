@@ -24,7 +24,7 @@ ROLES: tuple[Role, Role] = ("user", "region")
 DIMS = ("user", "region", "time")
 INTERCEPT = "intercept"
 
-MAX_REGIONS = 10_000
+MAX_REGIONS = 5_000
 EDGES_PER_CHUNK = 2**19
 
 _CELLS_PER_CHUNK = 2**22

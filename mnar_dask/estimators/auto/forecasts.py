@@ -1,0 +1,155 @@
+"""Choosing and weighing the terms of the forecast, on periods that the baseline has not seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from mnar_dask.estimators.auto.pilot import Pilot
+from mnar_dask.kernels import own_past
+from mnar_dask.kernels.auto_model import ERROR_SCORES
+from mnar_dask.kernels.cell_means import deviations, period_sums
+from mnar_dask.kernels.own_past import Past, Shrinkage, by_regime, past_features
+from mnar_dask.kernels.shocks import shared_past
+from mnar_dask.solvers.baseline import Baseline
+from mnar_dask.solvers.selection import Choice, Regression, Rows
+
+_FOLDS = 8
+_N_REGIMES = len(own_past.REGIMES)
+_BY_REGIME = np.array([name.startswith(("cell", "user")) for name in own_past.FEATURES])
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What was known at an origin: the priors, the pilot's baseline, and everyone's period sums about it."""
+
+    start: int
+    stop: int
+    priors: Shrinkage
+    baseline: np.ndarray
+    sums: np.ndarray
+
+
+def known_at_origins(
+    pilot: Pilot, models: Sequence[Baseline], origins: list[int], priors: Shrinkage, sums: np.ndarray
+) -> list[Origin]:
+    """`sums` are about the last baseline. Outside the pilot, they move by the pilot's mean change in each region."""
+    final, known = pilot.baseline(models[-1], pilot.cells), []
+    for model, (start, stop) in zip(models, pairwise([*origins, pilot.cells.n_periods]), strict=False):
+        baseline = pilot.baseline(model, pilot.cells.between(0, start))
+        counts, change, _ = period_sums(
+            deviations(pilot.cells.with_values(0 * pilot.cells.values), baseline - final, 0.0)
+        )
+        moved = sums.copy()
+        moved[1] += change + (sums[0] - counts) * change.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+        then = replace(
+            priors, centre=0.0, cell_prior=model.cell_prior_count, user_prior=model.user_prior_count
+        )
+        known.append(Origin(start, stop, then, baseline, moved))
+    return known
+
+
+class HeldOut:
+    """The pilot's observations from the first origin on, each with its features and its lagged neighbour means."""
+
+    def __init__(self, pilot: Pilot, origins: list[Origin], lagged: np.ndarray) -> None:
+        kept = pilot.periods >= origins[0].start
+        self.users, self.periods, self.regions = pilot.users[kept], pilot.periods[kept], pilot.columns[kept]
+        self.lagged = lagged
+        features = np.empty((len(own_past.FEATURES), len(self.users)))
+        target, regime = pilot.cells.values[kept], np.empty(len(self.users), np.intp)
+        for origin in origins:
+            queries = pilot.cells.where((pilot.periods >= origin.start) & (pilot.periods < origin.stop))
+            shared = shared_past(None, origin.sums, origin.priors.shocks, 0, origin.priors.season)
+            past = Past.start(None, pilot.cells, origin.priors.season)
+            found = past_features(past, pilot.cells, queries, origin.baseline, shared, 0, origin.priors)
+            rows = np.flatnonzero((self.periods >= origin.start) & (self.periods < origin.stop))
+            features[:, rows], regime[rows] = found.values, found.regime
+            target[rows] -= found.mean
+        self.rows = Rows(features, target, regime, self._folds(pilot))
+
+    def _folds(self, pilot: Pilot) -> np.ndarray:
+        """Runs of periods, since shocks tie a period's cells together; groups of users if periods are too few."""
+        periods, order = np.unique(self.periods, return_inverse=True)
+        if len(periods) < 4:
+            return (pilot.hashes[self.users] % _FOLDS).astype(np.intp)
+        return order * min(_FOLDS, len(periods)) // len(periods)
+
+    def regression(self, networks: np.ndarray, less: np.ndarray | float = 0.0) -> Regression:
+        """With `networks` as features that are always in, and `less` taken from the target."""
+        rows = replace(
+            self.rows, features=np.vstack([self.rows.features, networks]), target=self.rows.target - less
+        )
+        terms = [*own_past.TERM_OF_FEATURE, *[""] * len(networks)]
+        return Regression(rows, terms, _N_REGIMES, np.append(_BY_REGIME, np.zeros(len(networks), bool)))
+
+    def choose_terms(self, fixed: Sequence[str] | None) -> tuple[Choice, np.ndarray, tuple[float, float]]:
+        """The terms, their coefficients, and rough common effects, which keep a term from standing in for a network."""
+        regression = self.regression(self.lagged)
+        choice = regression.select(own_past.TERMS) if fixed is None else regression.tune(fixed)
+        table = regression.coefficients(choice)
+        rough = np.clip(table[0, -2:], -1, 1)
+        return choice, table[:, :-2], (float(rough[0]), float(rough[1]))
+
+    def weigh_networks(self, choice: Choice, early_effects: Sequence[np.ndarray], trusted: bool) -> "Weighed":
+        """Try the effects of the early periods on the later ones. A network counts in full unless it clearly fails."""
+        parts = np.array(
+            [early_effects[0][self.users] * self.lagged[0], early_effects[1][self.regions] * self.lagged[1]]
+        )
+        table = self.regression(parts).coefficients(choice)
+        errors = (
+            self.rows.target
+            - by_regime(table[:, :-2], self.rows.features, self.rows.regime)
+            - table[0, -2:] @ parts
+        )
+        weights = np.ones(2)
+        for role, (values, slope) in enumerate(zip(parts, table[0, -2:], strict=True)):
+            scores = values * errors
+            error = np.sqrt(max(scores @ scores, np.sum(np.bincount(self.periods, scores) ** 2))) / max(
+                values @ values, 1e-300
+            )
+            if not trusted and values.any() and slope < min(0.75, 1 - 1.5 * error):
+                weights[role] = max(slope, 0)
+
+        from_networks = weights @ parts
+        with_networks, without = self.regression(parts[:0], from_networks), self.regression(parts[:0])
+        coefficients = with_networks.coefficients(choice)
+        errors = (
+            self.rows.target - from_networks - by_regime(coefficients, self.rows.features, self.rows.regime)
+        )
+        losses = {"model": with_networks.fold_losses(choice), "without_networks": without.fold_losses(choice)}
+        gains = losses["without_networks"] - losses["model"]
+        helps = len(gains) > 1 and gains.sum() > 2 * np.sqrt(len(gains)) * gains.std(ddof=1)
+        losses["baseline"] = without.fold_losses({})
+        rmse = {
+            name: float(np.sqrt(max(loss.sum(), 0) / max(len(errors), 1))) for name, loss in losses.items()
+        }
+        return Weighed(weights, coefficients, errors, rmse, bool(helps))
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """The networks' weights in forecasts, the terms' coefficients beside them, and how that did when held out."""
+
+    weights: np.ndarray
+    coefficients: np.ndarray
+    errors: np.ndarray
+    rmse: dict[str, float]
+    networks_help: bool
+
+
+def error_quantiles(errors: np.ndarray, regime: np.ndarray, n_regimes: int, fallback: float) -> np.ndarray:
+    """As `(regime, score)`. Few errors say little about tails, so each table leans on a more general one."""
+
+    def blended(own: np.ndarray, general: np.ndarray, prior: int) -> np.ndarray:
+        if not len(own):
+            return general
+        quantiles = np.quantile(own, special.ndtr(ERROR_SCORES), method="weibull")
+        return (len(own) * quantiles + prior * general) / (len(own) + prior)
+
+    overall = blended(
+        errors, ERROR_SCORES * (np.sqrt(np.mean(errors**2)) if len(errors) > 2 else fallback), 20
+    )
+    return np.array([blended(errors[regime == k], overall, 20) for k in range(n_regimes)])

@@ -1,0 +1,44 @@
+"""The options of a fit, checked before any work starts."""
+
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+from difflib import get_close_matches
+from math import isfinite
+from numbers import Real
+
+from mnar_dask.errors import MnarError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Penalties:
+    """The paper's penalties, on its scale. Those left out are tuned.
+
+    `user` and `region` are the ridges on λ and γ (ν1, ν2), `beta` the ridge on β (ν3), `low_rank` the penalty
+    on B (ν4), and `nuclear_share` the nuclear norm's share of it (α).
+    """
+
+    user: float | None = None
+    region: float | None = None
+    beta: float | None = None
+    low_rank: float | None = None
+    nuclear_share: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if value is None:
+                continue
+            if not isinstance(value, Real) or not isfinite(value) or value < 0:
+                raise MnarError(f"The penalty '{name}' must be a number of at least 0, not {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if self.nuclear_share is not None and self.nuclear_share > 1:
+            raise MnarError(f"nuclear_share is a share between 0 and 1, not {self.nuclear_share}.")
+
+    def left_out(self) -> list[str]:
+        return [name for name, value in asdict(self).items() if value is None]
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        near = get_close_matches(str(value).lower(), choices, n=1)
+        hint = f" Did you mean '{near[0]}'?" if near else ""
+        raise MnarError(f"{option} must be one of {', '.join(choices)}, not {value!r}.{hint}")

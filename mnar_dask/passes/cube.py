@@ -1,0 +1,374 @@
+"""A panel as the passes see it: blocks of users, slabs of periods, and each block's slice of W1."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.delayed import Delayed
+from dask.graph_manipulation import bind
+
+from mnar_dask.errors import MnarError, name_some
+from mnar_dask.kernels import network
+from mnar_dask.kernels.packed import Packed, join_periods, pack
+from mnar_dask.kernels.survey import Tally, join_tallies, tally
+from mnar_dask.panel import schema
+from mnar_dask.panel.make import make_panel
+from mnar_dask.panel.periods import on_regular_time
+from mnar_dask.passes.tasks import compute, each, persist, ship, ship_array, task
+from mnar_dask.progress import advance
+from mnar_dask.solvers.stability import spectral_radius
+
+# A slab is what all workers exchange at once, so this bounds memory whatever the number of periods.
+_OBSERVED_PER_SLAB = 2**24
+_MAX_CELLS_PER_SLAB_ROW = 2**12
+# Beyond this many chunks, the user's own chunking is kept only if it is near the best one.
+_FEW_CHUNKS = 512
+
+Span = tuple[int, int]
+
+
+class Cube:
+    """Builds tasks; only `survey`, `sweep` and the driver's own small inputs compute anything."""
+
+    def __init__(self, panel: xr.Dataset) -> None:
+        self.panel = on_regular_time(_checked(panel))
+        self.y = _well_chunked(self.panel["y"].transpose(*schema.DIMS).data)
+        self.n_users, self.n_regions, self.n_periods = self.y.shape
+        self.dtype = self.y.dtype
+        self.blocks = _spans(self.y.chunks[0])
+        self.time_chunks = _spans(self.y.chunks[2])
+        self._kept: dict[int, list[Delayed]] = {}
+        self._chunks_per_slab = 1
+        self._surveyed = False
+
+    def labels(self, dim: str) -> pd.Index:
+        return self.panel.get_index(dim)
+
+    def covariates(self) -> np.ndarray:
+        return np.asarray(
+            compute(self.panel["covariates"].transpose("user", "covariate").data)[0], np.float64
+        )
+
+    def covariate_names(self) -> list[str]:
+        return [str(name) for name in self.labels("covariate")]
+
+    def require_periods(self, least: int, purpose: str, remedy: str = "") -> None:
+        if self.n_periods < least:
+            raise MnarError(
+                f"{purpose} needs at least {least} periods, and the panel has {self.n_periods}. "
+                f"Add data or use a shorter period{remedy}."
+            )
+
+    def split(self, name: str, per_user: np.ndarray) -> list[Delayed]:
+        """Each block's rows of an array that the driver holds."""
+        return ship(name, [per_user[first:stop] for first, stop in self.blocks])
+
+    def split_positions(self, users: np.ndarray) -> list[np.ndarray]:
+        """Sorted positions in the panel as positions in each block."""
+        return [users[(users >= first) & (users < stop)] - first for first, stop in self.blocks]
+
+    def sample(self, n_users: int, among: np.ndarray) -> np.ndarray:
+        """Positions of some users, the same ones under any chunking or order. Larger samples extend smaller."""
+        candidates = np.flatnonzero(among)
+        if len(candidates) <= n_users:
+            return candidates
+        return np.sort(candidates[np.argpartition(self.user_hashes[candidates], n_users)[:n_users]])
+
+    @cached_property
+    def user_hashes(self) -> np.ndarray:
+        return pd.util.hash_array(self.labels("user").to_numpy(), categorize=False)
+
+    @cached_property
+    def user_network(self) -> list[Delayed]:
+        return self._network_rows("user", self.blocks)
+
+    @cached_property
+    def region_network(self) -> Delayed:
+        return self._network_rows("region", [(0, self.n_regions)])[0]
+
+    def user_degrees(self) -> np.ndarray:
+        return np.concatenate(compute(*each("degrees", network.Neighbours.degrees, self.user_network)))
+
+    def _network_rows(self, role: schema.Role, spans: Sequence[Span]) -> list[Delayed]:
+        edges = []
+        if schema.has_network(self.panel, role):
+            ids = _whole(f"{role}-ids", self.panel[f"{role}_id"].data)
+            positions = task(f"index-{role}s", network.positions_by_id, ids)
+            names = [
+                name for end in ("source", "target", "weight") if (name := f"{role}_{end}") in self.panel
+            ]
+            columns = [_edge_pieces(name, self.panel[name].data) for name in names]
+            edges = [
+                task("locate-edges", network.locate_edges, positions, *piece)
+                for piece in zip(*columns, strict=True)
+            ]
+        n_nodes = self.panel.sizes[role]
+        return [task(f"{role}-network", network.normalised_rows, edges, *span, n_nodes) for span in spans]
+
+    @cached_property
+    def chunks(self) -> np.ndarray:
+        """The tasks of y's dense chunks, by block and time chunk."""
+        return _dense_tasks(self.y, self.blocks, self.time_chunks)
+
+    def packed(self, time_chunk: int) -> list[Delayed]:
+        """One time chunk of every block."""
+        if time_chunk in self._kept:
+            return self._kept[time_chunk]
+        return [
+            task("pack", pack if self._surveyed else _pack_finite, chunk)
+            for chunk in self.chunks[:, time_chunk]
+        ]
+
+    def survey(self) -> Tally:
+        """Read the whole cube once, refuse what cannot be fitted, and keep the networks and what fits a slab."""
+        self._surveyed = True
+        tallies: list[Tally] = []
+        n_chunks, batch = len(self.time_chunks), 1
+        while (done := len(tallies)) < n_chunks:
+            advance("Reading the panel", done, n_chunks)
+            pieces = {k: self.packed(k) for k in range(done, min(done + batch, n_chunks))}
+            counted = [
+                task("tally", join_tallies, [task("count", tally, p) for p in row]) for row in pieces.values()
+            ]
+            keep = {k: row for k, row in pieces.items() if k < self._chunks_per_slab}
+            counted, keep, self.user_network, self.region_network = persist(
+                counted, keep, self.user_network, self.region_network
+            )
+            self._kept |= keep
+            tallies = [*tallies, *compute(*counted)]
+            if done == 0:
+                self._chunks_per_slab = self._slab_length(tallies[0].count)
+            batch = 4 * self._chunks_per_slab
+        advance("Reading the panel", n_chunks, n_chunks)
+        self._chunks_per_slab = self._slab_length(max(chunk.count for chunk in tallies))
+        self._kept = {k: row for k, row in self._kept.items() if k < self._chunks_per_slab}
+        self._refuse_infinite(tallies)
+        whole = sum(tallies[1:], tallies[0])
+        if whole.count == 0:
+            raise MnarError(
+                "The panel has no observed cell: y is NaN throughout. Check the value column or the selection."
+            )
+        return whole
+
+    def _slab_length(self, observed_per_chunk: int) -> int:
+        chunk_row = self.n_regions * max(self.y.chunks[2])
+        return max(
+            1, min(_OBSERVED_PER_SLAB // max(observed_per_chunk, 1), _MAX_CELLS_PER_SLAB_ROW // chunk_row)
+        )
+
+    def _refuse_infinite(self, tallies: list[Tally]) -> None:
+        for time_chunk, counted in enumerate(tallies):
+            if np.isfinite(counted.squares):
+                continue
+            found = compute(
+                *(task("find-infinite", _infinite_cells, block) for block in self.packed(time_chunk))
+            )
+            axes, start = [self.labels(dim) for dim in schema.DIMS], self.time_chunks[time_chunk][0]
+            cells = [
+                f"({axes[0][first + user]}, {axes[1][region]}, {axes[2][start + period]})"
+                for (first, _), block in zip(self.blocks, found, strict=True)
+                for user, region, period in block
+            ]
+            raise MnarError(
+                f"y has infinite values, at (user, region, time) {name_some(cells, 3)}. "
+                "Mark missing cells with NaN, for example with panel.where(np.isfinite(panel.y))."
+            )
+
+    def slabs(self, cuts: Sequence[int] = ()) -> Iterator[tuple[Span, list[Delayed]]]:
+        """Consecutive runs of periods, each as its span and every block's observed cells. One starts at each cut."""
+        for first in range(0, len(self.time_chunks), self._chunks_per_slab):
+            chunks = range(first, min(first + self._chunks_per_slab, len(self.time_chunks)))
+            start, end = self.time_chunks[chunks[0]][0], self.time_chunks[chunks[-1]][1]
+            for span in pairwise([start, *(cut for cut in cuts if start < cut < end), end]):
+                yield span, self.periods(*span)
+
+    def periods(self, first: int, stop: int) -> list[Delayed]:
+        """Every block's observed cells in a run of periods."""
+        chunks = [k for k, (start, end) in enumerate(self.time_chunks) if start < stop and end > first]
+        if self.time_chunks[chunks[0]] == (first, stop):
+            return self.packed(chunks[0])
+        offset, rows = self.time_chunks[chunks[0]][0] - first, map(self.packed, chunks)
+        return [
+            task("slab", join_periods, list(pieces), offset, stop - first)
+            for pieces in zip(*rows, strict=True)
+        ]
+
+    def sweep(
+        self,
+        stage: str,
+        step: Callable[[Span, list[Delayed], Any], Any],
+        carried: Any,
+        cuts: Sequence[int] = (),
+    ) -> Any:
+        """Fold `step(span, blocks, carried)` over the slabs, one at a time, leaving the state on the workers."""
+        for span, blocks in self.slabs(cuts):
+            advance(stage, span[0], self.n_periods)
+            (carried,) = persist(step(span, blocks, carried))
+        advance(stage, self.n_periods, self.n_periods)
+        return carried
+
+    def reread_after(self, earlier: Delayed) -> "Cube":
+        """The same cube with reading tasks of its own, which wait for `earlier`."""
+        if not isinstance(self.y, da.Array) or len(self.time_chunks) == 1:
+            return self
+        again = copy(self)
+        again.chunks = _dense_tasks(bind(self.y, earlier), self.blocks, self.time_chunks)
+        return again
+
+    def future_chunks(self, steps: int) -> list[int]:
+        size = schema.cube_chunks(self.n_users, self.n_regions, steps)[2]
+        return [min(size, steps - first) for first in range(0, steps, size)]
+
+    def dense(self) -> da.Array:
+        """y itself, in the passes' chunks."""
+        return self.assemble(
+            [(stop - first, self.chunks[:, k]) for k, (first, stop) in enumerate(self.time_chunks)]
+        )
+
+    def assemble(self, columns: Sequence[tuple[int, Sequence[Delayed]]]) -> da.Array:
+        """A lazy cube from runs of periods, each given as its length and every block's dense values."""
+        rows = [
+            [
+                [
+                    da.from_delayed(blocks[b], (stop - first, self.n_regions, n), self.dtype)
+                    for n, blocks in columns
+                ]
+            ]
+            for b, (first, stop) in enumerate(self.blocks)
+        ]
+        return da.block(rows)
+
+    def spectral_radius(
+        self, user_effect: np.ndarray, region_effect: np.ndarray, enough: float = 1.0
+    ) -> float:
+        """Of the recursion with these effects, or any upper bound below `enough`."""
+        if (bound := float(np.abs(user_effect).max() + np.abs(region_effect).max())) < enough:
+            return bound
+        effects = ship_array("user-effect", user_effect), region_effect
+        return compute(task("stability", _radius, self.user_network, self.region_network, *effects, enough))[
+            0
+        ]
+
+
+def _radius(w1: list[network.Neighbours], w2: network.Neighbours, *arguments: Any) -> float:
+    return spectral_radius([rows.matrix() for rows in w1], w2.matrix(), *arguments)
+
+
+def with_previous_period(
+    blocks: list[Delayed], tails: list[Delayed] | None
+) -> tuple[list[Delayed], list[Delayed]]:
+    """Put the last period of the slab before in front (an empty one at the start), and take this slab's last."""
+    before = tails or [None] * len(blocks)
+    extended = [
+        task("prepend-period", _prepend, tail, block) for tail, block in zip(before, blocks, strict=True)
+    ]
+    return extended, [task("last-period", last_period, block) for block in blocks]
+
+
+def last_period(block: Packed) -> Packed:
+    return block.between(block.n_periods - 1, block.n_periods)
+
+
+def _prepend(tail: Packed | None, block: Packed) -> Packed:
+    return block.between(-1, block.n_periods) if tail is None else join_periods([tail, block])
+
+
+def _pack_finite(chunk: np.ndarray) -> Packed:
+    block = pack(chunk)
+    if not np.isfinite(block.values).all():
+        raise MnarError("y has infinite values. Mark missing cells with NaN.")
+    return block
+
+
+def _checked(panel: xr.Dataset) -> xr.Dataset:
+    if not isinstance(panel, xr.Dataset):
+        raise MnarError(
+            f"A panel is an xarray.Dataset, not {type(panel).__name__}. "
+            "Make one with make_panel, read_panel or open_panel."
+        )
+    if "y" not in panel or set(panel["y"].dims) != set(schema.DIMS):
+        found = f"dims {panel['y'].dims}" if "y" in panel else f"the variables {list(panel.data_vars)}"
+        raise MnarError(
+            f"A panel needs a variable y with dims {schema.DIMS}, but this one has {found}. "
+            "To select one node or period, give a list or a slice."
+        )
+    if empty := [dim for dim in schema.DIMS if panel.sizes[dim] == 0]:
+        raise MnarError(f"The panel has no {empty[0]} at all. Check the selection that made it.")
+    if panel.sizes["region"] > schema.MAX_REGIONS:
+        raise MnarError(
+            f"The panel has {panel.sizes['region']:,} regions, and the limit is {schema.MAX_REGIONS:,}. "
+            "Let the larger axis be the users, or merge regions."
+        )
+    for role in schema.ROLES:
+        if not (labels := panel.get_index(role)).is_unique:
+            repeated = labels[labels.duplicated()].unique().tolist()
+            raise MnarError(f"Each {role} may appear once, but the panel repeats {name_some(repeated)}.")
+        if f"{role}_id" in panel.coords and panel[f"{role}_id"].dtype.kind not in "iu":
+            raise MnarError(
+                f"The panel has {role}s that its networks do not know. Build it again with make_panel."
+            )
+    return (
+        panel if "covariates" in panel.variables or "user_id" in panel.variables else make_panel(panel["y"])
+    )
+
+
+def _well_chunked(y: np.ndarray | da.Array) -> da.Array:
+    if y.dtype not in (np.float32, np.float64):
+        y = y.astype(np.float64)
+    best = schema.cube_chunks(*y.shape)
+    if not isinstance(y, da.Array):
+        return _InMemory(y, best)
+    users, _, periods = y.chunksize
+    few = y.numblocks[0] * y.numblocks[2] <= _FEW_CHUNKS
+    keep_users = users <= 4 * best[0] and (few or 4 * users >= best[0])
+    keep_periods = periods <= 2 * best[2] and (few or 4 * periods >= best[2])
+    return y.rechunk((y.chunks[0] if keep_users else best[0], -1, y.chunks[2] if keep_periods else best[2]))
+
+
+class _InMemory:
+    """A NumPy cube with the chunks it would have. Wrapping it in a Dask array would copy it."""
+
+    def __init__(self, values: np.ndarray, chunks: tuple[int, int, int]) -> None:
+        self.values, self.shape, self.dtype = values, values.shape, values.dtype
+        self.chunks = da.core.normalize_chunks(chunks, values.shape)
+
+
+def _dense_tasks(y: da.Array | _InMemory, blocks: list[Span], time_chunks: list[Span]) -> np.ndarray:
+    if isinstance(y, da.Array):
+        return y.to_delayed()[:, 0, :]
+    tasks = np.empty((len(blocks), len(time_chunks)), object)
+    for b, users in enumerate(blocks):
+        for k, periods in enumerate(time_chunks):
+            tasks[b, k] = ship_array("panel-chunk", y.values[slice(*users), :, slice(*periods)])
+    return tasks
+
+
+def _spans(sizes: Sequence[int]) -> list[Span]:
+    return list(pairwise(np.cumsum([0, *sizes]).tolist()))
+
+
+def _whole(name: str, values: np.ndarray | da.Array) -> Delayed:
+    if isinstance(values, da.Array):
+        return task(name, np.concatenate, list(values.to_delayed()))
+    return ship_array(name, values)
+
+
+def _edge_pieces(name: str, values: np.ndarray | da.Array) -> list[Delayed]:
+    size = schema.EDGES_PER_CHUNK
+    if isinstance(values, da.Array):
+        return list(values.rechunk(size).to_delayed())
+    return ship(
+        name.replace("_", "-"), [values[first : first + size] for first in range(0, len(values), size)]
+    )
+
+
+def _infinite_cells(block: Packed) -> list[tuple[int, int, int]]:
+    # Squares overflow before values do.
+    found = block.where(~(np.abs(block.values.astype(np.float64)) < 1e140))
+    return list(zip(found.users()[:5], found.regions()[:5], found.periods()[:5], strict=True))

@@ -1,0 +1,133 @@
+"""The few Dask idioms that every pass uses."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import reduce
+from operator import add, getitem
+from typing import Any
+from uuid import uuid4
+
+import dask
+import numpy as np
+from dask.base import get_scheduler
+from dask.delayed import Delayed
+from dask.sizeof import sizeof
+
+# Dask warns at 10 MB a graph.
+_BYTES_PER_GRAPH = 4 * 2**20
+_SPLIT_EVERY = 8
+
+_scheduler: ContextVar[str | None] = ContextVar("scheduler", default=None)
+
+
+@contextmanager
+def in_this_thread() -> Iterator[None]:
+    """Run passes without a scheduler, as a fit must when it is itself a task."""
+    token = _scheduler.set("synchronous")
+    try:
+        yield
+    finally:
+        _scheduler.reset(token)
+
+
+def _is_lazy(argument: Any) -> bool:
+    return isinstance(argument, Delayed) or (isinstance(argument, list) and any(map(_is_lazy, argument)))
+
+
+class _Call:
+    """A function with its plain arguments bound, which Dask would otherwise take apart and hash."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.function = function
+        self.slots = [slot for slot, argument in enumerate(arguments) if _is_lazy(argument)]
+        self.arguments = [None if slot in self.slots else argument for slot, argument in enumerate(arguments)]
+
+    def __call__(self, *computed: Any) -> Any:
+        arguments = list(self.arguments)
+        for slot, value in zip(self.slots, computed, strict=True):
+            arguments[slot] = value
+        return self.function(*arguments)
+
+
+def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
+    """A lazy call, shown on the dashboard as `name`. Arguments may be tasks or lists of tasks."""
+    call, key = _Call(function, arguments), f"{name}-{uuid4().hex}"
+    return dask.delayed(call, name=key)(*(arguments[slot] for slot in call.slots), dask_key_name=key)
+
+
+def each(name: str, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:
+    """One task for each block. A list has an item per block; anything else goes to all, a list as `(items,)`."""
+    n_blocks = next(len(argument) for argument in arguments if isinstance(argument, list))
+
+    def of_block(argument: Any, block: int) -> Any:
+        if isinstance(argument, tuple) and len(argument) == 1:
+            return argument[0]
+        return argument[block] if isinstance(argument, list) else argument
+
+    return [
+        task(name, function, *(of_block(argument, block) for argument in arguments))
+        for block in range(n_blocks)
+    ]
+
+
+def part(tuples: list[Delayed], index: int) -> list[Delayed]:
+    """One item of each block's result, so that the others can be released."""
+    return each("take-part", getitem, tuples, index)
+
+
+def compute(*tasks: Any) -> tuple[Any, ...]:
+    return dask.compute(*tasks, scheduler=_scheduler.get())
+
+
+def persist(*tasks: Any) -> tuple[Any, ...]:
+    """Keep results where they were computed, and wait for them. A lost worker's share is computed again."""
+    kept = dask.persist(*tasks, scheduler=_scheduler.get())
+    if _on_cluster():
+        from distributed import futures_of, wait
+
+        for future in wait(futures_of(kept)).done:
+            if future.status == "error":
+                future.result()
+    return kept
+
+
+def total(name: str, terms: Iterable[Delayed]) -> Delayed:
+    """A sum in a fixed order, so that it repeats to the bit."""
+    level = list(terms)
+    while len(level) > 1:
+        groups = (level[first : first + _SPLIT_EVERY] for first in range(0, len(level), _SPLIT_EVERY))
+        level = [task(name, reduce, add, group) for group in groups]
+    return level[0]
+
+
+def ship(name: str, values: Sequence[Any]) -> list[Delayed]:
+    """Make tasks of the driver's data.
+
+    Large data goes ahead to the cluster in graphs of a modest size. Unlike scattered data, it outlives a worker.
+    """
+    sizes = [value.nbytes if isinstance(value, np.ndarray) else sizeof(value) for value in values]
+    tasks = [task(name, _identity, value) for value in values]
+    if sum(sizes) < _BYTES_PER_GRAPH / 4 or not _on_cluster():
+        return tasks
+    shipped: list[Delayed] = []
+    per_graph = max(1, _BYTES_PER_GRAPH // max(sizes))
+    for first in range(0, len(tasks), per_graph):
+        shipped += dask.persist(*tasks[first : first + per_graph])
+    return shipped
+
+
+def ship_array(name: str, array: np.ndarray) -> Delayed:
+    """One array of any size as one task."""
+    pieces = np.array_split(array, array.nbytes // _BYTES_PER_GRAPH + 1)
+    shipped = ship(name, pieces)
+    return shipped[0] if len(shipped) == 1 else task(name, np.concatenate, shipped)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _on_cluster() -> bool:
+    scheduler = get_scheduler(scheduler=_scheduler.get())
+    return hasattr(getattr(scheduler, "__self__", None), "scatter")

@@ -1,0 +1,95 @@
+"""predict, complete and forecast: match a panel to a fit, and hand it to the method's own passes."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Protocol
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from mnar_dask.errors import MnarError, name_some
+from mnar_dask.panel.periods import future_times
+from mnar_dask.panel.schema import DIMS, ROLES
+from mnar_dask.passes.cube import Cube
+from mnar_dask.results.auto_predictor import AutoPredictor
+from mnar_dask.results.inference import check_level
+from mnar_dask.results.rolling_predictor import RollingPredictor
+
+# `y`, and with a level `lower` and `upper`.
+Cubes = dict[str, da.Array]
+
+
+class Predictor(Protocol):
+    def predict(self, level: float | None) -> Cubes: ...
+
+    def complete(self, level: float | None) -> Cubes: ...
+
+    def forecast(self, steps: int, level: float | None) -> Cubes: ...
+
+
+_PREDICTORS: dict[str, Callable[[xr.Dataset, Cube], Predictor]] = {
+    "auto": AutoPredictor,
+    "org": RollingPredictor,
+    "adj": RollingPredictor,
+}
+
+
+def predict(fitted: xr.Dataset, panel: xr.Dataset, level: float | None) -> xr.Dataset:
+    cube, predictor = prepare(fitted, panel, level)
+    return _labelled(cube, predictor.predict(level), cube.panel["time"].values, level)
+
+
+def complete(fitted: xr.Dataset, panel: xr.Dataset, level: float | None) -> xr.Dataset:
+    cube, predictor = prepare(fitted, panel, level)
+    return _labelled(cube, predictor.complete(level), cube.panel["time"].values, level)
+
+
+def forecast(fitted: xr.Dataset, panel: xr.Dataset, steps: int, level: float | None) -> xr.Dataset:
+    if not isinstance(steps, Integral) or steps < 1:
+        raise MnarError(f"steps must be a whole number of at least 1, not {steps!r}.")
+    cube, predictor = prepare(fitted, panel, level)
+    return _labelled(cube, predictor.forecast(int(steps), level), future_times(cube.panel, steps), level)
+
+
+def prepare(fitted: xr.Dataset, panel: xr.Dataset, level: float | None) -> tuple[Cube, Predictor]:
+    if level is not None:
+        check_level(level)
+    cube = Cube(panel)
+    return cube, _PREDICTORS[fitted.attrs["method"]](_in_panel_order(fitted, cube), cube)
+
+
+def _in_panel_order(fitted: xr.Dataset, cube: Cube) -> xr.Dataset:
+    periods = fitted.attrs["period"], cube.panel.attrs.get("period")
+    if None not in periods and periods[0] != periods[1]:
+        raise MnarError(
+            f"The fit is by {periods[0]} and this panel by {periods[1]}. Read it with period='{periods[0]}'."
+        )
+    for role in ROLES:
+        if (
+            np.isfinite(fitted[f"{role}_std_error"].values).any()
+            and f"{role}_source" not in cube.panel.variables
+        ):
+            raise MnarError(
+                f"The fit uses a {role} network, and this panel has none. Give the panel its network."
+            )
+        known, labels = fitted.get_index(role), cube.labels(role)
+        if known.equals(labels):
+            continue
+        positions = known.get_indexer(labels)
+        if len(unknown := labels[positions < 0]):
+            raise MnarError(
+                f"The panel has {role}s that the fit has not seen: {name_some(unknown.tolist())}. Fit again, or "
+                f"select the fitted ones with panel.sel({role}=result.{role}_effect.{role})."
+            )
+        fitted = fitted.isel({role: positions})
+    return fitted
+
+
+def _labelled(cube: Cube, cubes: Cubes, times: np.ndarray, level: float | None) -> xr.Dataset:
+    attrs = {
+        name: value for name, value in cube.panel.attrs.items() if name.endswith("_name") or name == "period"
+    }
+    coords = {role: cube.panel[role].variable for role in ROLES} | {"time": times}
+    variables = {name: (DIMS, values) for name, values in cubes.items()}
+    return xr.Dataset(variables, coords, attrs | ({} if level is None else {"level": level})).drop_encoding()

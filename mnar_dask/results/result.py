@@ -1,0 +1,114 @@
+"""A fitted model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from mnar_dask.passes.recursion import lazy_matrix
+from mnar_dask.results import inference, prediction
+from mnar_dask.results.diagnostics import residual_correlations
+from mnar_dask.results.inference import MeanEffect
+from mnar_dask.results.summary import Summary
+from mnar_dask.storage import StorageOptions, StorePath, open_dataset, write_dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `fit` returns. It holds vectors per node and factors, never the panel.
+
+    `dataset` is everything that `save` writes.
+    """
+
+    dataset: xr.Dataset
+
+    def __repr__(self) -> str:
+        shape = " × ".join(f"{self.dataset.sizes[dim]:,} {noun}" for dim, noun in _NOUNS.items())
+        return f"<Result of method '{self.method}' on {shape}>"
+
+    @property
+    def method(self) -> str:
+        return self.dataset.attrs["method"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.dataset.attrs["warnings"])
+
+    @property
+    def user_effect(self) -> xr.DataArray:
+        """λ: how strongly each user follows its neighbours' last period."""
+        return self.dataset["user_effect"].copy()
+
+    @property
+    def region_effect(self) -> xr.DataArray:
+        """γ: the same for each region."""
+        return self.dataset["region_effect"].copy()
+
+    @property
+    def beta(self) -> xr.DataArray:
+        """β as `(covariate, region)`, on the covariates' own scale."""
+        return self.dataset["beta"].copy()
+
+    @property
+    def low_rank(self) -> xr.DataArray:
+        """B as `(user, region)`, lazy from its factors."""
+        values = lazy_matrix(self.dataset["user_factors"].values, self.dataset["region_factors"].values)
+        coords = {role: self.dataset[role] for role in ("user", "region")}
+        return xr.DataArray(values, coords, ("user", "region"), "low_rank")
+
+    def effects(self, role: str = "user", *, level: float = 0.95) -> pd.DataFrame:
+        """Each node's `estimate, std_error, lower, upper, identified`, for `"user"` or `"region"`."""
+        return inference.effects_table(self.dataset, inference.resolve_role(self.dataset, role), level)
+
+    def mean_effect(self, role: str = "user", *, among: Any = None, level: float = 0.95) -> MeanEffect:
+        """The mean effect of the identified nodes, or of those `among` some labels or a mask."""
+        return inference.mean_effect(self.dataset, inference.resolve_role(self.dataset, role), among, level)
+
+    def active_effect(
+        self, role: str = "user", *, threshold: float = 0.05, split: bool = True, level: float = 0.95
+    ) -> MeanEffect:
+        """The mean effect of the nodes whose estimate exceeds `threshold`.
+
+        Nodes are chosen on the early periods and tested on the late ones. `split=False` gives the paper's
+        test, which does both on all periods and finds effects where there are none.
+        """
+        return inference.active_effect(
+            self.dataset, inference.resolve_role(self.dataset, role), threshold, split, level
+        )
+
+    def predict(self, panel: xr.Dataset, *, level: float | None = None) -> xr.Dataset:
+        """Every period from the periods before it, lazily. The panel may run past the fitted periods."""
+        return prediction.predict(self.dataset, panel, level)
+
+    def complete(self, panel: xr.Dataset, *, level: float | None = None) -> xr.Dataset:
+        """The panel with its gaps filled and its observed cells unchanged, lazily."""
+        return prediction.complete(self.dataset, panel, level)
+
+    def forecast(self, panel: xr.Dataset, *, steps: int = 1, level: float | None = None) -> xr.Dataset:
+        """The periods after the panel's last, lazily."""
+        return prediction.forecast(self.dataset, panel, steps, level)
+
+    def diagnostics(self, panel: xr.Dataset) -> pd.DataFrame:
+        """Autocorrelation of the one-step residuals over time and over each network. It reads the panel."""
+        return residual_correlations(self.dataset, panel)
+
+    def summary(self) -> Summary:
+        return Summary.of(self.dataset)
+
+    def save(
+        self, store: StorePath, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        write_dataset(
+            self.dataset, store, kind="result", overwrite=overwrite, storage_options=storage_options
+        )
+
+
+_NOUNS = {"user": "users", "region": "regions", "time": "periods"}
+
+
+def open_result(store: StorePath, *, storage_options: StorageOptions = None) -> Result:
+    """Read a saved result, checking every chunk."""
+    return Result(
+        open_dataset(store, kind="result", storage_options=storage_options).load(scheduler="threads")
+    )
