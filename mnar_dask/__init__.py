@@ -7,6 +7,8 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `mnar --help` and a rerun with nothing new do not wait for Numba.
 _HOMES = {
+    "export": "results.export",
+    "backtest": "studies.backtest",
     "simulate": "studies.simulation",
     "open_result": "results.result",
     "Result": "results.result",
@@ -35,8 +37,10 @@ if TYPE_CHECKING:
     from mnar_dask.readers import ingest_panel as ingest_panel
     from mnar_dask.readers import read_panel as read_panel
     from mnar_dask.readers.yelp import read_yelp as read_yelp
+    from mnar_dask.results.export import export as export
     from mnar_dask.results.result import Result as Result
     from mnar_dask.results.result import open_result as open_result
+    from mnar_dask.studies.backtest import backtest as backtest
     from mnar_dask.studies.simulation import simulate as simulate
 
 __all__ = list(_HOMES)

@@ -6,9 +6,12 @@ import warnings
 import typer
 
 from mnar_dask.cli.common import show_warning
+from mnar_dask.cli.fitting import backtest, demo, fit, summary
 from mnar_dask.cli.info import info
 from mnar_dask.cli.ingest import ingest
+from mnar_dask.cli.predicting import complete, forecast
 from mnar_dask.cli.run import run
+from mnar_dask.cli.simulate import simulate
 from mnar_dask.cli.yelp import yelp
 from mnar_dask.errors import MnarError
 
@@ -18,8 +21,15 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(demo)
 app.command()(ingest)
 app.command()(info)
+app.command()(fit)
+app.command()(summary)
+app.command()(complete)
+app.command()(forecast)
+app.command()(backtest)
+app.command()(simulate)
 app.command()(run)
 app.command()(yelp)
 

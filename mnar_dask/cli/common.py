@@ -20,6 +20,8 @@ MemoryLimit = Annotated[
         metavar="SIZE", help="Memory for each local worker, such as 3GB.", rich_help_panel="Cluster"
     ),
 ]
+PanelStore = Annotated[str, typer.Argument(metavar="PANEL", help="A panel store.")]
+ResultStore = Annotated[str, typer.Argument(metavar="RESULT", help="A result store.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

@@ -92,8 +92,9 @@ def simulate(
         1, n_users=n_users, n_regions=n_regions, n_periods=n_periods, min_degree=knobs["min_degree"]
     )
     _check_counts(0, rank=rank, n_covariates=n_covariates, burn_in=burn_in, seed=seed)
+    check_choice("dtype", dtype if isinstance(dtype, str) else np.dtype(dtype).name, ("float32", "float64"))
     shape, dtype = (n_users, n_regions, n_periods), np.dtype(dtype)
-    _check_sizes(shape, n_covariates, rate, noise, mean_degree, dtype)
+    _check_sizes(shape, n_covariates, rate, noise, mean_degree)
 
     # A stream for each ingredient, so that turning one knob leaves the others' draws alone.
     streams = [np.random.default_rng([seed, 0, k]) for k in range(6)]
@@ -223,7 +224,6 @@ def _check_sizes(
     rate: float | None,
     noise: float,
     mean_degree: float | None,
-    dtype: np.dtype,
 ) -> None:
     if shape[0] * shape[1] * shape[2] > _MAX_CELLS or shape[0] >= 2**31:
         raise MnarError(
@@ -239,5 +239,3 @@ def _check_sizes(
         raise MnarError(
             f"noise and mean_degree cannot be negative, but they are {noise!r} and {mean_degree!r}."
         )
-    if dtype not in (np.float32, np.float64):
-        raise MnarError(f"dtype must be float32 or float64, not {dtype}.")

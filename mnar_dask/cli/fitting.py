@@ -1,0 +1,131 @@
+"""The commands that fit and describe a model: demo, fit, summary and backtest."""
+
+import json
+import sys
+from typing import Annotated
+
+import typer
+
+import mnar_dask as mnar
+from mnar_dask.cli.common import (
+    AsJson,
+    MemoryLimit,
+    Overwrite,
+    PanelStore,
+    ResultStore,
+    Scheduler,
+    Workers,
+    computing,
+)
+
+_PAPER = "The paper's estimators"
+Penalty = Annotated[float | None, typer.Option(help="Tuned if left out.", rich_help_panel=_PAPER)]
+
+
+def demo(scheduler: Scheduler = None, workers: Workers = None, memory_limit: MemoryLimit = None) -> None:
+    """Fit the built-in flights panel on a local cluster, and print the summary and a forecast."""
+    print(
+        "Fitting weekly arrival delays. The first run compiles the kernels, which takes a minute.",
+        file=sys.stderr,
+    )
+    panel = mnar.datasets.flights()
+    with computing(scheduler, workers or (None if scheduler else 2), memory_limit):
+        result = mnar.fit(panel)
+        forecast = result.forecast(panel, level=0.9).to_dataframe()
+    print(result.summary())
+    busiest = panel["y"].count("time").to_series().nlargest(5).index
+    table = (
+        forecast.droplevel("time")
+        .loc[busiest]
+        .rename_axis([panel.attrs["user_name"], panel.attrs["region_name"]])
+    )
+    print("\nNext week's mean delay in minutes on five routes, with 90% intervals")
+    print(table.rename(columns={"y": "forecast"}).round(1).reset_index().to_string(index=False))
+
+
+def fit(
+    panel: PanelStore,
+    output: Annotated[str, typer.Option("--output", "-o", help="The result store to write.")],
+    method: Annotated[str, typer.Option(help="auto, org, adj, svt-sep, svt-avg or svt-sum.")] = "auto",
+    terms: Annotated[
+        str | None, typer.Option(help="For auto: terms separated by commas, or 'paper'. Chosen if left out.")
+    ] = None,
+    missing: Annotated[str | None, typer.Option(help="mar (default) or uni.", rich_help_panel=_PAPER)] = None,
+    rounds: Annotated[
+        int | None, typer.Option(help="Rounds of bias reduction.", rich_help_panel=_PAPER)
+    ] = None,
+    tuning: Annotated[
+        str | None, typer.Option(help="cv (default) or time-split.", rich_help_panel=_PAPER)
+    ] = None,
+    solver: Annotated[
+        str | None, typer.Option(help="direct (default) or alternating.", rich_help_panel=_PAPER)
+    ] = None,
+    user_penalty: Penalty = None,
+    region_penalty: Penalty = None,
+    beta_penalty: Penalty = None,
+    low_rank_penalty: Penalty = None,
+    nuclear_share: Penalty = None,
+    overwrite: Overwrite = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+) -> None:
+    """Fit a model to a panel, save it and print its summary."""
+    from mnar_dask.storage.location import locate
+    from mnar_dask.storage.transaction import check_target
+
+    check_target(locate(output), "result", overwrite=overwrite)
+    penalties = mnar.Penalties(
+        user=user_penalty,
+        region=region_penalty,
+        beta=beta_penalty,
+        low_rank=low_rank_penalty,
+        nuclear_share=nuclear_share,
+    )
+    opened = mnar.open_panel(panel)
+    with computing(scheduler, workers, memory_limit):
+        result = mnar.fit(
+            opened,
+            method=method,
+            terms=None if terms is None else _split(terms),
+            missing=missing,
+            penalties=None if penalties == mnar.Penalties() else penalties,
+            tuning=tuning,
+            rounds=rounds,
+            solver=solver,
+        )
+        result.save(output, overwrite=overwrite)
+    print(result.summary())
+
+
+def summary(result: ResultStore, as_json: AsJson = False) -> None:
+    """Print a saved result's summary."""
+    facts = mnar.open_result(result).summary()
+    print(json.dumps(facts.to_dict(), indent=2) if as_json else facts)
+
+
+def backtest(
+    panel: PanelStore,
+    method: Annotated[
+        str, typer.Option("--method", "--methods", help="Methods, separated by commas.")
+    ] = "auto",
+    task: Annotated[str, typer.Option(help="forecast, completion or both.")] = "forecast,completion",
+    level: Annotated[float, typer.Option(help="The level of the intervals whose coverage is scored.")] = 0.9,
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the hidden cells.")] = 0,
+    as_json: AsJson = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+) -> None:
+    """Score forecasts and completions on held-out data, beside the simple rules."""
+    opened = mnar.open_panel(panel)
+    with computing(scheduler, workers, memory_limit):
+        table = mnar.backtest(opened, methods=_split(method), tasks=_split(task), level=level, seed=seed)
+    if as_json:
+        print(table.reset_index().to_json(orient="records", indent=2))
+    else:
+        print(table.to_string(float_format="{:.4g}".format, na_rep=""))
+
+
+def _split(names: str) -> list[str]:
+    return [name.strip() for name in names.split(",")]

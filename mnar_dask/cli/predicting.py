@@ -1,0 +1,54 @@
+"""The commands that apply a saved result to a panel: complete and forecast."""
+
+from typing import Annotated
+
+import typer
+
+import mnar_dask as mnar
+from mnar_dask.cli.common import (
+    MemoryLimit,
+    Overwrite,
+    PanelStore,
+    ResultStore,
+    Scheduler,
+    Workers,
+    computing,
+)
+
+Output = Annotated[str, typer.Option("--output", "-o", help="A .zarr store, or a .parquet or .csv table.")]
+Level = Annotated[float | None, typer.Option(help="Add intervals of this level, such as 0.9.")]
+
+
+def complete(
+    result: ResultStore,
+    panel: PanelStore,
+    output: Output,
+    level: Level = None,
+    overwrite: Overwrite = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+) -> None:
+    """Write the panel with its gaps filled."""
+    fitted, opened = mnar.open_result(result), mnar.open_panel(panel)
+    with computing(scheduler, workers, memory_limit):
+        mnar.export(fitted.complete(opened, level=level), output, overwrite=overwrite)
+    print(f"Wrote {output}")
+
+
+def forecast(
+    result: ResultStore,
+    panel: PanelStore,
+    output: Output,
+    steps: Annotated[int, typer.Option(help="How many periods to forecast.")] = 1,
+    level: Level = None,
+    overwrite: Overwrite = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+) -> None:
+    """Write forecasts of the periods after the panel's last."""
+    fitted, opened = mnar.open_result(result), mnar.open_panel(panel)
+    with computing(scheduler, workers, memory_limit):
+        mnar.export(fitted.forecast(opened, steps=steps, level=level), output, overwrite=overwrite)
+    print(f"Wrote {output}")
