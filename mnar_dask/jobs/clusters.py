@@ -75,18 +75,21 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator["Cl
 def running_cluster(
     address: str, *, security: "Security | None" = None, wait_seconds: float = 60
 ) -> Iterator["Client"]:
+    import dask
     from distributed import Client
 
-    try:
-        client = Client(address, security=security, timeout=min(_CONNECT_SECONDS, wait_seconds))
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise MnarError(
-            f"Could not connect to a Dask scheduler at {address} ({error.__cause__ or error}). Check the "
-            "address, that the scheduler is running and, for tls://, the certificates."
-        ) from error
-    with client:
-        _wait_for_a_worker(client, wait_seconds, f"Start one with `dask worker {address}`.")
-        yield client
+    # A client that fails to connect would otherwise stay Dask's default scheduler.
+    with dask.config.set(scheduler=dask.config.get("scheduler", None)):
+        try:
+            client = Client(address, security=security, timeout=min(_CONNECT_SECONDS, wait_seconds))
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise MnarError(
+                f"Could not connect to a Dask scheduler at {address} ({error.__cause__ or error}). Check the "
+                "address, that the scheduler is running and, for tls://, the certificates."
+            ) from error
+        with client:
+            _wait_for_a_worker(client, wait_seconds, f"Start one with `dask worker {address}`.")
+            yield client
 
 
 def client_security(*, ca_file: str, cert_file: str, key_file: str | None) -> "Security":

@@ -21,7 +21,7 @@ from mnar_dask.panel.make import make_panel
 from mnar_dask.panel.schema import DIMS, ROLES, cube_chunks
 from mnar_dask.panel.store import KIND, commit_panel
 from mnar_dask.readers.cube import NoRowsError
-from mnar_dask.readers.files import File, find_files
+from mnar_dask.readers.files import File, NoFilesError, find_files
 from mnar_dask.readers.ingest import reading_into
 from mnar_dask.readers.networks import read_network
 from mnar_dask.readers.node_tables import read_covariates
@@ -55,7 +55,7 @@ class Inputs:
     def survey(cls, job: Job, store: Location) -> "Inputs":
         record = find_record(store, KIND)
         ledger = record.history.get("job", {}) if record else {}
-        files = _named_files(job.input.observations, job)
+        files = _named_files(job.input.observations, job, may_be_archived=record is not None)
         node_tables = {
             table: _entries(_named_files([path], job), ledger.get("node_tables", {}).get(table, {}))
             for table in _NODE_TABLES
@@ -195,8 +195,15 @@ class Inputs:
             )
 
 
-def _named_files(paths: list[str], job: Job) -> dict[str, File]:
-    files = (file for path in paths for file in find_files(path, job.storage_options))
+def _named_files(paths: list[str], job: Job, *, may_be_archived: bool = False) -> dict[str, File]:
+    files = []
+    for path in paths:
+        try:
+            files += find_files(path, job.storage_options)
+        except NoFilesError:
+            if not may_be_archived:
+                raise
+            warnings.warn(f"No file matches {without_secrets(path)} just now.", MnarWarning, stacklevel=2)
     return {without_secrets(file.path) + (f"#{file.sheet}" if file.sheet else ""): file for file in files}
 
 

@@ -123,8 +123,9 @@ def append_batch(
         settled = {"period": period, "aggregate": aggregate}
         panel.attrs |= {name: value for name, value in settled.items() if value}
         panel.attrs["notes"] = [f"Last append: {note}" for note in batch.attrs.get("notes", [])]
-    if changed or remember:
         commit_panel(transaction, panel, chunk_shape, touched=touched, history=history)
+    elif remember:
+        transaction.commit(snapshot.record.files, lazy=snapshot.record.lazy, history=history)
     n_users, n_regions, n_periods = (axis.n_added for axis in axes)
     return Appended(changed, n_users, n_regions, n_periods, n_new, n_changed - n_new)
 

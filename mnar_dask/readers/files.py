@@ -24,6 +24,10 @@ _COMPRESSIONS = {
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
+class NoFilesError(MnarError):
+    """A path that matches nothing, as when a job's inputs have all been archived."""
+
+
 @dataclass(frozen=True)
 class File:
     """An input file. `partitions` are the `key=value` folders between the one that was named and the file."""
@@ -100,5 +104,5 @@ def find_files(name: str | os.PathLike[str], storage_options: Mapping[str, Any] 
             partitions = tuple((key, unquote(value)) for key, _, value in pairs)
             files.append(File(filesystem, found_path, filesystem.size(found_path), sheet, partitions))
     if not files:
-        raise MnarError(f"No file matches {without_secrets(url)}. Check the path.")
+        raise NoFilesError(f"No file matches {without_secrets(url)}. Check the path.")
     return files

@@ -150,8 +150,10 @@ def _settle(store: Location, record: Record) -> None:
     root = staged_name(ROOT_METADATA, record.files[ROOT_METADATA])
     if moves.pop(root, None):
         store.remove([ROOT_METADATA])
-    else:
+    elif store.read(ROOT_METADATA) is not None:
         store.move({ROOT_METADATA: root})
+    else:
+        return  # The store is damaged, and these files are from an attempt to overwrite it.
     store.move(moves)
     store.remove(record.retired)
     store.flush(moves.values())

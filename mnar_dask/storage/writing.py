@@ -2,9 +2,12 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from functools import partial
+from threading import Event, Thread
 from typing import Any
 from uuid import uuid4
 
@@ -18,11 +21,12 @@ from mnar_dask.errors import MnarError
 from mnar_dask.progress import advance
 from mnar_dask.storage.arrays import Index, Layout
 from mnar_dask.storage.location import Location, StorageOptions, StorePath, locate
-from mnar_dask.storage.record import OWN_GROUP, ROOT_METADATA
+from mnar_dask.storage.record import OWN_GROUP, ROOT_METADATA, STAGED
 from mnar_dask.storage.transaction import EMPTY_GROUP, Transaction, replacing, stage
 
 _CELLS_PER_CHUNK = 2**21
 _MAX_CHUNK_BYTES = 2**29
+_SECONDS_BETWEEN_COUNTS = 1
 _FINGERPRINT = np.dtype("U32")
 
 
@@ -57,8 +61,6 @@ def commit_dataset(
     layouts = {name: _layout(name, array, chunk_shapes.get(name)) for name, array in arrays.items()}
     files = {name: stage(store, name, data) for name, data in _metadata_files(dataset, layouts).items()}
 
-    stage_name = f"Writing the {transaction.kind}"
-    advance(stage_name, 0, 1)
     pending = {}
     for name, layout in layouts.items():
         indices = layout.indices()
@@ -73,12 +75,36 @@ def commit_dataset(
             pending[names] = _stage_on_workers(store, layout, arrays[name], indices)
         else:
             files |= _stage_here(store, layout, arrays[name], indices)
-    for names, marks in zip(pending, dask.compute(*pending.values()), strict=True):
-        files |= zip(names, np.ravel(marks).tolist(), strict=True)
+    with _reporting_progress(transaction, sum(map(len, pending))):
+        for names, marks in zip(pending, dask.compute(*pending.values()), strict=True):
+            files |= zip(names, np.ravel(marks).tolist(), strict=True)
 
     lazy = [name for name in arrays if name in chunk_shapes or isinstance(arrays[name], da.Array)]
     transaction.commit(dict(sorted(files.items())), lazy=sorted(lazy), history=history)
-    advance(stage_name, 1, 1)
+
+
+@contextmanager
+def _reporting_progress(transaction: Transaction, n_chunks: int) -> Iterator[None]:
+    """Count the staged files as they appear, which works the same under every scheduler."""
+    title, staged, finished = f"Writing the {transaction.kind}", transaction.store / STAGED, Event()
+
+    def watch(n_before: int) -> None:
+        while not finished.wait(_SECONDS_BETWEEN_COUNTS):
+            with suppress(MnarError):
+                advance(title, min(len(staged.children()) - n_before, n_chunks), n_chunks)
+
+    if not n_chunks:
+        yield
+        return
+    advance(title, 0, n_chunks)
+    watcher = Thread(target=copy_context().run, args=(watch, len(staged.children())), daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        watcher.join()
+    advance(title, n_chunks, n_chunks)
 
 
 def _storable(name: str, variable: xr.Variable) -> Any:
