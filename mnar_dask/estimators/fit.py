@@ -14,11 +14,12 @@ from mnar_dask.errors import MnarError, MnarWarning
 from mnar_dask.estimators.auto.recipe import fit_auto
 from mnar_dask.estimators.paper import fit_adj, fit_org
 from mnar_dask.estimators.settings import Penalties, check_choice
+from mnar_dask.estimators.svt import SVT_RECIPES
 from mnar_dask.passes.cube import Cube
 from mnar_dask.results.result import Result
 
 # A recipe's keyword arguments are the options that its method takes.
-RECIPES: dict[str, Callable[..., Result]] = {"auto": fit_auto, "org": fit_org, "adj": fit_adj}
+RECIPES: dict[str, Callable[..., Result]] = {"auto": fit_auto, "org": fit_org, "adj": fit_adj, **SVT_RECIPES}
 _CHOICES = {"missing": ("mar", "uni"), "tuning": ("cv", "time-split"), "solver": ("direct", "alternating")}
 
 

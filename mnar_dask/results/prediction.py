@@ -15,6 +15,7 @@ from mnar_dask.passes.cube import Cube
 from mnar_dask.results.auto_predictor import AutoPredictor
 from mnar_dask.results.inference import check_level
 from mnar_dask.results.rolling_predictor import RollingPredictor
+from mnar_dask.results.static_predictors import ConstantPredictor, PreviousPeriodPredictor
 
 # `y`, and with a level `lower` and `upper`.
 Cubes = dict[str, da.Array]
@@ -32,6 +33,9 @@ _PREDICTORS: dict[str, Callable[[xr.Dataset, Cube], Predictor]] = {
     "auto": AutoPredictor,
     "org": RollingPredictor,
     "adj": RollingPredictor,
+    "svt-sep": PreviousPeriodPredictor,
+    "svt-avg": ConstantPredictor,
+    "svt-sum": ConstantPredictor,
 }
 
 
