@@ -23,6 +23,7 @@ _HOMES = {
     "read_panel": "readers",
     "ingest_panel": "readers",
     "read_yelp": "readers.yelp",
+    "plot": "results.plots",
 }
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from mnar_dask.readers import read_panel as read_panel
     from mnar_dask.readers.yelp import read_yelp as read_yelp
     from mnar_dask.results.export import export as export
+    from mnar_dask.results.plots import plot as plot
     from mnar_dask.results.result import Result as Result
     from mnar_dask.results.result import open_result as open_result
     from mnar_dask.studies.backtest import backtest as backtest

@@ -9,7 +9,9 @@ import xarray as xr
 from mnar_dask.passes.recursion import lazy_matrix
 from mnar_dask.results import inference, prediction
 from mnar_dask.results.diagnostics import residual_correlations
+from mnar_dask.results.html_summary import summary_html
 from mnar_dask.results.inference import MeanEffect
+from mnar_dask.results.plots import ResultPlots
 from mnar_dask.results.summary import Summary
 from mnar_dask.storage import StorageOptions, StorePath, open_dataset, write_dataset
 
@@ -26,6 +28,15 @@ class Result:
     def __repr__(self) -> str:
         shape = " × ".join(f"{self.dataset.sizes[dim]:,} {noun}" for dim, noun in _NOUNS.items())
         return f"<Result of method '{self.method}' on {shape}>"
+
+    def _repr_html_(self) -> str:
+        summary = self.summary()
+        return summary_html(summary.facts, str(summary), unfolded=False)
+
+    @property
+    def plot(self) -> ResultPlots:
+        """Plots of the fit, as in `result.plot.effects("user")`. They need Matplotlib."""
+        return ResultPlots(self.dataset)
 
     @property
     def method(self) -> str:

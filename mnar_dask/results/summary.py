@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mnar_dask.panel.schema import ROLES
+from mnar_dask.results.html_summary import summary_html
 from mnar_dask.results.inference import active_effect, effects_table, mean_effect
 
 _WIDTH = 96
@@ -59,6 +60,9 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """Plain data, fit for JSON. A number that does not exist is None."""
         return dict(self.facts)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self.facts, str(self), unfolded=True)
 
     def __repr__(self) -> str:
         facts = self.facts

@@ -1,0 +1,1 @@
+"""A fit and its panel as one page for a colleague."""
