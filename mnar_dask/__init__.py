@@ -24,6 +24,7 @@ _HOMES = {
     "ingest_panel": "readers",
     "read_yelp": "readers.yelp",
     "plot": "results.plots",
+    "report": "reports.page",
 }
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from mnar_dask.readers import read_panel as read_panel
     from mnar_dask.readers.yelp import read_yelp as read_yelp
     from mnar_dask.results.export import export as export
+    from mnar_dask.reports.page import report as report
     from mnar_dask.results.plots import plot as plot
     from mnar_dask.results.result import Result as Result
     from mnar_dask.results.result import open_result as open_result

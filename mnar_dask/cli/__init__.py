@@ -10,6 +10,7 @@ from mnar_dask.cli.fitting import backtest, demo, fit, summary
 from mnar_dask.cli.info import info
 from mnar_dask.cli.ingest import ingest
 from mnar_dask.cli.predicting import complete, forecast
+from mnar_dask.cli.report import report
 from mnar_dask.cli.run import run
 from mnar_dask.cli.simulate import simulate
 from mnar_dask.cli.yelp import yelp
@@ -28,6 +29,7 @@ app.command()(fit)
 app.command()(summary)
 app.command()(complete)
 app.command()(forecast)
+app.command()(report)
 app.command()(backtest)
 app.command()(simulate)
 app.command()(run)

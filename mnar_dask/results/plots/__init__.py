@@ -49,7 +49,7 @@ class PanelPlots:
         return _figure(observations.draw_gaps(self._cube, self._margins, dims[rows], dims[columns], ax))
 
     def by_covariate(self, *covariates: str, ax: "Axes | None" = None) -> "Figure":
-        """Box plots of the users' mean values, split at each covariate's median: by default the first eight."""
+        """Box plots of users' means, split at the median of each covariate: by default the first eight."""
         return _figure(observations.draw_by_covariate(self._cube, self._margins["user"], covariates, ax))
 
     def districts(self, *, ax: "Axes | None" = None) -> "Figure":
