@@ -132,7 +132,7 @@ def _check_independent(matrix: np.ndarray, names: list[str]) -> None:
             f"The covariate '{names[constant.argmax()]}' is the same for every user, so it is collinear with "
             "the intercept, which is added for you. Drop it."
         )
-    triangle = np.linalg.qr(centred / spread, mode="r")
+    triangle = np.asarray(np.linalg.qr(centred / spread, mode="r"))
     if (dependent := np.abs(triangle.diagonal()) < _COLLINEAR).any():
         culprit = int(dependent.argmax())
         shares = np.linalg.solve(triangle[:culprit, :culprit], triangle[:culprit, culprit])

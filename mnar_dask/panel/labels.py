@@ -46,7 +46,7 @@ def label_array(labels: pd.Index) -> np.ndarray:
     return values.astype(object) if values.dtype.kind == "U" else values
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer, noun: str) -> str:
     """A count with its noun.
 
     >>> counted(1, "edge"), counted(1200, "edge")

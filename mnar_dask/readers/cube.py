@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,7 @@ def read_cube(
     scheduler = "threads" if in_memory or any(isinstance(p.part, FramePart) for p in parts) else None
     inherits = stored is not None and options.period is None
     if stored is not None:
-        inherited = {
+        inherited: dict[str, Any] = {
             name: getattr(options, name) or stored.attrs.get(name) for name in ("period", "aggregate")
         }
         options = replace(options, **inherited)

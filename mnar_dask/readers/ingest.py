@@ -189,7 +189,7 @@ def _assemble(
         covariates, covariate_notes = read_covariates(covariates, cube.y.get_index("user"), options)
         covariates = covariates if stored is None else _with_stored_rows(covariates, stored)
         notes += covariate_notes
-    panel = make_panel(cube.y, covariates=covariates, period=cube.period, **edges)  # type: ignore[arg-type]
+    panel = make_panel(cube.y, covariates=covariates, period=cube.period, **edges)
     if stored is not None:
         _warn_of_lost_edges(panel, stored)
 

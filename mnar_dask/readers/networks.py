@@ -123,13 +123,13 @@ def _edge_list(parts: Sequence[Part], role: Role, options: Options, tally: Tally
             batch[:2] = map(as_labels, batch[:2])
             blank = pc.or_(is_blank(batch[0]), is_blank(batch[1]))
             tally.count(blank.true_count, "row", "skipped {} without both a source and a target")
-            source, target, *weight = (column.filter(pc.invert(blank)) for column in batch)
+            source, target, *rest = (column.filter(pc.invert(blank)) for column in batch)
             # The labels met so far go first, and so keep their codes.
             encoded = alike([labels, source, target]).combine_chunks().dictionary_encode()
             codes, labels = encoded.indices.to_numpy()[len(labels) :], encoded.dictionary
             sources.append(codes[: len(source)])
             targets.append(codes[len(source) :])
-            weights += weight
+            weights += rest
     if not len(labels):
         tally.cautions["empty"] = f"{first.source} has no edges"
     weight = None

@@ -57,8 +57,8 @@ def weigh(column: pa.Array, part: Part) -> Evidence:
         dotted = column.filter(pc.match_substring(column, "."))
         if not len(dotted):
             return Evidence()
-        # Programs write points, and only where the delimiter leaves room for a comma is there any doubt.
-        if part.delimiter in (",", None) or not pc.all(_fits(dotted[:1000], ",")).as_py():
+        # A workbook or a JSON file writes its numbers with points, whatever the locale.
+        if part.delimiter is None or not pc.all(_fits(dotted[:1000], ",")).as_py():
             return Evidence({",": dotted[0].as_py()})
     typed = pc.unique(column)
     text = _respell(typed)

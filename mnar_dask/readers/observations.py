@@ -1,5 +1,6 @@
 """A table of observations, long or with one column per period, as batches of (user, region, time, value)."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -115,6 +116,8 @@ def _layout(part: Part, options: Options) -> tuple[int, int, int | None, tuple[i
         periods = [
             i for i, name in enumerate(part.columns) if i not in (user, region) and dates.is_time(name)
         ]
-        if periods:
+        # A column such as pm25 in a long table is no period: without a year, periods must be in the majority.
+        dated = all(re.search(r"\d{4}", part.columns[i]) for i in periods)
+        if periods and (dated or 2 * len(periods) > len(part.columns) - 2):
             return user, region, None, tuple(periods)
     return user, region, require("time"), (require("value"),)

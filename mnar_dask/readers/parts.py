@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import SupportsInt
 
 import pyarrow as pa
 
@@ -20,7 +21,7 @@ class Tally:
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)
     cautions: dict[str, str] = field(default_factory=dict)
 
-    def count(self, number: int, noun: str, sentence: str) -> None:
+    def count(self, number: SupportsInt, noun: str, sentence: str) -> None:
         self.counts[noun, sentence] += int(number)
 
     def __add__(self, other: "Tally") -> "Tally":

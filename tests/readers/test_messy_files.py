@@ -190,6 +190,7 @@ def test_doubt_is_refused_until_an_option_settles_it(read, rows, message, option
         ("", "is empty"),
         (HEADER, "has no row"),
         ("usr,region,time,value\na,b,1,1\n", "no column 'user'.*Did you mean 'usr'"),
+        ("user,region,day,pm25\na,b,1,1\n", "no column 'time'"),
         (HEADER + "a,b,1,about 3\n", "'about 3', which is not a number"),
         (HEADER + 'a,b,1,1.5\na,b,2,"2,5"\n', "both '1.5' and '2,5'"),
         (HEADER + "a,b,1,inf\n", "infinite value 'inf' for a, b, 1"),
@@ -205,6 +206,11 @@ def test_doubt_is_refused_until_an_option_settles_it(read, rows, message, option
 def test_faults_are_named(read, content, message):
     with pytest.raises(MnarError, match=message):
         read(content)
+
+
+def test_a_comma_separated_file_has_decimal_points_unless_told_otherwise(read):
+    assert read(HEADER + "a,b,1,1.234\n").y.item() == 1.234
+    assert read(HEADER + "a,b,1,1.234\n", decimal=",").y.item() == 1234
 
 
 def test_nothing_is_dropped_without_a_count(read):
