@@ -1,6 +1,7 @@
 """The paper's real-data study on one city's panel: description, out-of-sample errors and active effects."""
 
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mnar_dask.errors import MnarError, MnarWarning
+from mnar_dask.errors import MnarError, MnarWarning, name_some
 from mnar_dask.estimators.fit import RECIPES, fit
 from mnar_dask.panel.schema import ROLES, has_network
 from mnar_dask.progress import track
@@ -34,11 +35,15 @@ def yelp_study(panel: xr.Dataset) -> YelpStudy:
     if last.isnull().all():
         raise MnarError(f"No active user has a review in {last['time'].item()}, the test year. End earlier.")
     notes: list[str] = []
+    warned: dict[str, list[str]] = defaultdict(list)
     with warnings.catch_warnings(action="ignore", category=MnarWarning):
-        errors = _test_errors(panel, notes)
+        errors = _test_errors(panel, warned)
         results = {method: _fit(panel, method, "mar") for method in ("adj", "auto")}
         active = _active_effects(panel, results, notes)
-    notes += [f"{method} on all years: {text}" for method, r in results.items() for text in r.warnings]
+    for method, result in results.items():
+        for text in result.warnings:
+            warned[text].append(f"{method} on all years")
+    notes += [f"{text} (From {name_some(fits, limit=3)}.)" for text, fits in warned.items()]
     return YelpStudy(describe_city(panel), errors, active, results["adj"], notes)
 
 
@@ -69,7 +74,7 @@ def _fit(panel: xr.Dataset, method: str, missing: str) -> Result:
     )
 
 
-def _test_errors(panel: xr.Dataset, notes: list[str]) -> pd.DataFrame:
+def _test_errors(panel: xr.Dataset, warned: dict[str, list[str]]) -> pd.DataFrame:
     """Fit on all years but the last, tuning on the one before it, and score the last year."""
     training, truth = panel.isel(time=slice(None, -1)), panel["y"].isel(time=-1)
     others = [method for method in RECIPES if method != "auto"]
@@ -78,7 +83,8 @@ def _test_errors(panel: xr.Dataset, notes: list[str]) -> pd.DataFrame:
         result = _fit(training, method, missing)
         misses = (result.predict(panel)["y"].isel(time=-1) - truth).values[truth.notnull().values]
         rows.append({"missing": missing, "method": method, "rmse": np.sqrt(np.mean(misses**2))})
-        notes += [f"{method} ({missing}): {text}" for text in result.warnings]
+        for text in result.warnings:
+            warned[text].append(f"{method}, {missing}")
     return pd.DataFrame(rows)
 
 
