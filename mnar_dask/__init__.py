@@ -39,8 +39,8 @@ if TYPE_CHECKING:
     from mnar_dask.readers import ingest_panel as ingest_panel
     from mnar_dask.readers import read_panel as read_panel
     from mnar_dask.readers.yelp import read_yelp as read_yelp
-    from mnar_dask.results.export import export as export
     from mnar_dask.reports.page import report as report
+    from mnar_dask.results.export import export as export
     from mnar_dask.results.plots import plot as plot
     from mnar_dask.results.result import Result as Result
     from mnar_dask.results.result import open_result as open_result

@@ -10,7 +10,7 @@ from mnar_dask.kernels.cell_means import running_means
 from mnar_dask.kernels.exchange import Directory, directory
 from mnar_dask.kernels.neighbours import RegionNetwork, Resemblance, lagged_means, user_sums
 from mnar_dask.kernels.network import Neighbours
-from mnar_dask.kernels.own_past import Past, Shrinkage, by_regime, past_features
+from mnar_dask.kernels.own_past import TERM_OF_FEATURE, Past, Shrinkage, by_regime, past_features
 from mnar_dask.kernels.packed import Packed, every_cell, join_periods
 from mnar_dask.kernels.shocks import SharedPast, ShockPriors, shocks
 
@@ -29,6 +29,10 @@ class OwnTerms:
     @property
     def any(self) -> bool:
         return bool(self.coefficients.any())
+
+    @property
+    def terms(self) -> set[str]:
+        return {TERM_OF_FEATURE[k] for k in np.flatnonzero(self.coefficients.any(axis=0))}
 
     def predict(
         self, past: Past, block: Packed, queries: Packed, baseline: np.ndarray, shared: SharedPast, start: int

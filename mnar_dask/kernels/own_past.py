@@ -9,22 +9,25 @@ from mnar_dask.kernels.cell_means import no_totals, running_means
 from mnar_dask.kernels.packed import Packed, every_cell, pack
 from mnar_dask.kernels.shocks import SharedPast, ShockPriors
 
-_LEVELS = {"mean": h.MEAN, "slow": h.SLOW, "medium": h.MEDIUM, "fast": h.FAST}
-_RECENT = _LEVELS | {"last": h.LAST}
+_RECENT = {"slow": h.SLOW, "medium": h.MEDIUM, "fast": h.FAST, "last": h.LAST}
 
 # Each feature's term, the series that it summarises, and the summary.
 _FEATURES = {
     "cell_last": ("own_lag", "cell", h.LAST),
     "cell_second_last": ("further_lags", "cell", h.SECOND_LAST),
     "cell_third_last": ("further_lags", "cell", h.THIRD_LAST),
-    **{f"cell_{name}": ("level", "cell", summary) for name, summary in _LEVELS.items()},
-    "cell_running_mean": ("level", "other", 0),
-    **{f"user_{name}": ("user_level", "user", summary) for name, summary in _RECENT.items()},
-    "user_unconfirmed_baseline": ("user_level", "other", 1),
-    **{f"region_{name}": ("region_level", "region", summary) for name, summary in _RECENT.items()},
-    **{f"overall_{name}": ("overall_level", "overall", summary) for name, summary in _RECENT.items()},
+    **{f"cell_{name}": ("level", "cell", _RECENT[name]) for name in ("slow", "medium", "fast")},
+    "cell_mean": ("level", "other", 0),
+    **{f"cell_net_{name}": ("level_net_of_shocks", "net", summary) for name, summary in _RECENT.items()},
+    "cell_net_mean": ("level_net_of_shocks", "other", 1),
+    **{
+        f"{series}_{name}": (f"{series}_level", series, summary)
+        for series in ("user", "region", "overall")
+        for name, summary in ({"mean": h.MEAN} | _RECENT).items()
+    },
+    "user_unconfirmed_offset": ("user_level", "other", 2),
     **{f"{series}_season": ("season", series, h.SEASON) for series in ("cell", "user", "region", "overall")},
-    "drift": ("drift", "other", 2),
+    "overall_drift": ("drift", "other", 3),
 }
 FEATURES = tuple(_FEATURES)
 TERM_OF_FEATURE = tuple(term for term, _, _ in _FEATURES.values())
@@ -51,22 +54,32 @@ class Past:
 
     totals: np.ndarray
     cells: np.ndarray
+    net_cells: np.ndarray
     users: np.ndarray
 
     def __sizeof__(self) -> int:
-        return self.totals.nbytes + self.cells.nbytes + self.users.nbytes
+        return self.totals.nbytes + self.cells.nbytes + self.net_cells.nbytes + self.users.nbytes
 
     @classmethod
     def start(cls, before: "Past | None", like: Packed, season: int, with_terms: bool = True) -> "Past":
         """A state to update in place: a copy, because a task may run again."""
         if before is not None:
-            return cls(before.totals.copy(), before.cells.copy(), before.users.copy())
+            return cls(
+                before.totals.copy(), before.cells.copy(), before.net_cells.copy(), before.users.copy()
+            )
         n_users = like.n_users if with_terms else 0
-        cells = h.no_history(n_users, like.n_regions, season, like.values.dtype)
-        return cls(no_totals(like), cells, h.no_history(n_users, 1, season, np.float64))
+        cells, net = (
+            h.no_history(n_users, like.n_regions, cycle, like.values.dtype) for cycle in (season, 0)
+        )
+        return cls(no_totals(like), cells, net, h.no_history(n_users, 1, season, np.float64))
 
     def rows(self, first: int, stop: int) -> "Past":
-        return Past(self.totals[first:stop], self.cells[first:stop], self.users[first:stop])
+        return Past(
+            self.totals[first:stop],
+            self.cells[first:stop],
+            self.net_cells[first:stop],
+            self.users[first:stop],
+        )
 
 
 @dataclass(frozen=True)
@@ -109,11 +122,11 @@ def past_features(
 ) -> Features:
     """Everything here comes from periods before the queried one. Updates `past`."""
     mean = running_means(past.totals, block, queries, baseline, priors.centre, priors.cell_prior)
-    expected = priors.centre + baseline[block.users(), block.regions()] + shared.shock.ravel()[block.places]
-    series = block.with_values(block.values - expected)
-    cell = h.summarise_past(
-        past.cells, series, None, queries, start, h.Smoothing(priors.cell_prior, 0, priors.season)
-    )
+    raw = block.with_values(block.values - (priors.centre + baseline[block.users(), block.regions()]))
+    series = raw.with_values(raw.values - shared.shock.ravel()[block.places])
+    smoothing = h.Smoothing(priors.cell_prior, period_prior=0, season=priors.season)
+    cell = h.summarise_past(past.cells, raw, None, queries, start, smoothing)
+    net = h.summarise_past(past.net_cells, series, None, queries, start, smoothing)
 
     by_user, counts = user_series(series)
     periods_of_users = every_cell(block.n_users, 1, block.n_periods, series.values.dtype)
@@ -122,11 +135,15 @@ def past_features(
     users, periods, regions = queries.users(), queries.periods(), queries.regions()
     user_slots, n_shared = users * block.n_periods + periods, block.n_regions + 1
     shared_rows = shared.summaries.reshape(-1, h.N_SUMMARIES)
-    static = baseline[users, regions]
-    offsets = baseline.mean(axis=1)
-    other = mean - static, offsets[users] * user[user_slots, h.NOVELTY], 1.0
+    overall = shared.summaries[:, -1]
+    # A steady trend puts the present level half the periods' worth of slope above the mean.
+    slope = 2 * overall[:, h.FAST] / (start + np.arange(block.n_periods) + 3)
+    own_mean, novelty = mean - baseline[users, regions], cell[:, h.NOVELTY]
+    unconfirmed = baseline.mean(axis=1)[users] * user[user_slots, h.NOVELTY]
+    other = own_mean, net[:, h.MEAN] - own_mean, unconfirmed, 3 * slope[periods]
     sources = {
         "cell": (cell, slice(None)),
+        "net": (net, slice(None)),
         "user": (user, user_slots),
         "region": (shared_rows, periods * n_shared + regions),
         "overall": (shared_rows, periods * n_shared + block.n_regions),
@@ -134,4 +151,6 @@ def past_features(
     values = np.empty((len(FEATURES), len(mean)))
     for row, (_, source, summary) in zip(values, _FEATURES.values(), strict=True):
         row[:] = other[summary] if source == "other" else sources[source][0][:, summary][sources[source][1]]
+        if source != "other" and summary == h.MEAN:
+            row *= novelty  # the cell's own mean has taken in the rest
     return Features(mean, _REGIME_OF_GAP[np.minimum(cell[:, h.GAP], 4).astype(np.intp)], values)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mnar_dask.estimators.auto.forecasts import root_mean_square
 from mnar_dask.estimators.auto.pilot import Pilot
 from mnar_dask.kernels import gaps
 from mnar_dask.kernels.auto_model import GapModel, surprise
@@ -16,12 +17,11 @@ from mnar_dask.kernels.cell_means import (
     shrunk_means,
 )
 from mnar_dask.kernels.neighbours import Resemblance
-from mnar_dask.kernels.own_past import by_regime
 from mnar_dask.kernels.packed import Packed
 from mnar_dask.kernels.shocks import ShockPriors, shocks
 from mnar_dask.passes.auto_sweeps import SamePeriod
 from mnar_dask.solvers.baseline import Baseline, fit_baseline
-from mnar_dask.solvers.selection import Regression, Rows
+from mnar_dask.solvers.selection import Choice, Design, Regression, Rows
 
 _FOLDS = 8
 _ENOUGH_ROWS = 40_000
@@ -101,8 +101,9 @@ def learn_completion(
         np.concatenate([target.values for _, target, *_ in folds]),
         np.concatenate([regime[hidden] for *_, regime, hidden in folds]),
         periods % _FOLDS if cells.n_periods >= _FOLDS else (pilot.hashes[users] % _FOLDS).astype(np.intp),
+        np.ones(len(users)),
     )
-    smoother = _regress(rows)[0]
+    smoother = Regression.coefficients(*_regress(rows))
 
     features, moments = [], []
     for window, target, series, regime, hidden in folds:
@@ -114,28 +115,28 @@ def learn_completion(
             )
         )
     rows = replace(rows, features=np.vstack([rows.features, np.hstack(features)]))
-    coefficients, terms, rmse = _regress(rows)
+    regression, terms = _regress(rows)
     loadings = _loadings(np.mean(moments, axis=0))[:, : _MAX_FACTORS * ("similar_regions" in terms)]
 
     # Far enough to hold a few observations of a typical cell, and a few seasons.
     spacing = cells.n_periods * np.count_nonzero(data.totals[:, 0]) / data.totals[:, 0].sum()
     reach = int(max(min(8 + 2 * spacing, 64), 4 * season * ("season" in terms)))
-    model = GapModel(smoother, coefficients, loadings, traits, priors, season, reach)
-    errors = rows.target - by_regime(coefficients, rows.features, rows.regime)
-    return Learned(model, terms, errors, users, regions, rows.regime, rmse)
-
-
-def _regress(rows: Rows) -> tuple[np.ndarray, list[str], dict[str, float]]:
-    terms = gaps.TERM_OF_FEATURE[: len(rows.features)]
-    regression = Regression(rows, terms, _N_REGIMES, np.ones(len(terms), bool))
-    choice = regression.select(list(dict.fromkeys(terms)))
-    no_networks = {term: x for term, x in choice.items() if not term.endswith(("neighbours", "networks"))}
-    losses = {"model": choice, "without_networks": no_networks, "baseline": {}}
-    rmse = {
-        name: float(np.sqrt(max(regression.fold_losses(x).sum(), 0) / regression.n_rows))
-        for name, x in losses.items()
+    model = GapModel(smoother, regression.coefficients(terms), loadings, traits, priors, season, reach)
+    no_networks = {
+        term: size for term, size in terms.items() if not term.endswith(("neighbours", "networks"))
     }
-    return regression.coefficients(choice), list(choice), rmse
+    errors, plain_errors = (rows.target - regression.held_out_fit(choice) for choice in (terms, no_networks))
+    by_model = {"model": errors, "without_networks": plain_errors, "baseline": rows.target}
+    rmse = {name: root_mean_square(misses) for name, misses in by_model.items()}
+    return Learned(model, list(terms), errors, users, regions, rows.regime, rmse)
+
+
+def _regress(rows: Rows) -> tuple[Regression, Choice]:
+    terms = gaps.TERM_OF_FEATURE[: len(rows.features)]
+    regression = Regression(
+        rows, Design(terms, _N_REGIMES, np.ones(len(terms), bool), np.zeros(len(terms), bool))
+    )
+    return regression, regression.select(list(dict.fromkeys(terms)))
 
 
 def _region_traits(

@@ -14,11 +14,13 @@ from mnar_dask.kernels.cell_means import deviations, period_sums
 from mnar_dask.kernels.own_past import Past, Shrinkage, by_regime, past_features
 from mnar_dask.kernels.shocks import shared_past
 from mnar_dask.solvers.baseline import Baseline
-from mnar_dask.solvers.selection import Choice, Regression, Rows
+from mnar_dask.solvers.selection import Choice, Design, Regression, Rows
 
 _FOLDS = 8
+_LAST = own_past.FEATURES.index("cell_last")
 _N_REGIMES = len(own_past.REGIMES)
-_BY_REGIME = np.array([name.startswith(("cell", "user")) for name in own_past.FEATURES])
+# These have one observation a period, too few to trust with anything but a weighted mean of their past.
+_SHARED = np.array([name.startswith(("region", "overall")) for name in own_past.FEATURES])
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,12 @@ def known_at_origins(
 class HeldOut:
     """The pilot's observations from the first origin on, each with its features and its lagged neighbour means."""
 
-    def __init__(self, pilot: Pilot, origins: list[Origin], lagged: np.ndarray) -> None:
+    def __init__(
+        self, pilot: Pilot, origins: list[Origin], lagged: np.ndarray, fixed: Sequence[str] | None
+    ) -> None:
         kept = pilot.periods >= origins[0].start
         self.users, self.periods, self.regions = pilot.users[kept], pilot.periods[kept], pilot.columns[kept]
-        self.lagged = lagged
+        self.lagged, self.fixed = lagged, fixed
         features = np.empty((len(own_past.FEATURES), len(self.users)))
         target, regime = pilot.cells.values[kept], np.empty(len(self.users), np.intp)
         for origin in origins:
@@ -68,7 +72,22 @@ class HeldOut:
             rows = np.flatnonzero((self.periods >= origin.start) & (self.periods < origin.stop))
             features[:, rows], regime[rows] = found.values, found.regime
             target[rows] -= found.mean
-        self.rows = Rows(features, target, regime, self._folds(pilot))
+        clusters = self.periods, self.periods * pilot.cells.n_regions + self.regions
+        self.baseline_rmse = root_mean_square(target)
+
+        # Coefficients are shrunk toward the better of two simple rules: the cell's mean, or its last value.
+        self.anchor = np.zeros(len(features))
+        if (fixed is None or "own_lag" in fixed) and root_mean_square(
+            target - features[_LAST]
+        ) < self.baseline_rmse:
+            self.anchor[_LAST] = 1
+            target -= features[_LAST]
+        # A few turbulent periods must not set the coefficients for all the calm ones.
+        counts = np.bincount(self.periods)
+        turbulence = np.bincount(self.periods, target**2) / np.maximum(counts, 1)
+        usual = np.median(turbulence[counts > 0])
+        weight = usual / np.maximum(turbulence, usual)[self.periods] if usual > 0 else np.ones(len(target))
+        self.rows = Rows(features, target, regime, self._folds(pilot), weight, clusters)
 
     def _folds(self, pilot: Pilot) -> np.ndarray:
         """Runs of periods, since shocks tie a period's cells together; groups of users if periods are too few."""
@@ -77,56 +96,63 @@ class HeldOut:
             return (pilot.hashes[self.users] % _FOLDS).astype(np.intp)
         return order * min(_FOLDS, len(periods)) // len(periods)
 
-    def regression(self, networks: np.ndarray, less: np.ndarray | float = 0.0) -> Regression:
+    def regression(
+        self, networks: np.ndarray, less: np.ndarray | float = 0.0, prior_size: float = 1.0
+    ) -> Regression:
         """With `networks` as features that are always in, and `less` taken from the target."""
         rows = replace(
             self.rows, features=np.vstack([self.rows.features, networks]), target=self.rows.target - less
         )
         terms = [*own_past.TERM_OF_FEATURE, *[""] * len(networks)]
-        return Regression(rows, terms, _N_REGIMES, np.append(_BY_REGIME, np.zeros(len(networks), bool)))
+        by_regime, shared = (np.append(mask, np.zeros(len(networks), bool)) for mask in (~_SHARED, _SHARED))
+        return Regression(rows, Design(terms, _N_REGIMES, by_regime, shared, prior_size))
 
-    def choose_terms(self, fixed: Sequence[str] | None) -> tuple[Choice, np.ndarray, tuple[float, float]]:
+    def choose_terms(self) -> tuple[Choice, np.ndarray, tuple[float, float]]:
         """The terms, their coefficients, and rough common effects, which keep a term from standing in for a network."""
         regression = self.regression(self.lagged)
-        choice = regression.select(own_past.TERMS) if fixed is None else regression.tune(fixed)
+        choice = regression.select(own_past.TERMS) if self.fixed is None else regression.tune(self.fixed)
         table = regression.coefficients(choice)
         rough = np.clip(table[0, -2:], -1, 1)
-        return choice, table[:, :-2], (float(rough[0]), float(rough[1]))
+        return choice, table[:, :-2] + self.anchor, (float(rough[0]), float(rough[1]))
 
-    def weigh_networks(self, choice: Choice, early_effects: Sequence[np.ndarray], trusted: bool) -> "Weighed":
+    def weigh_networks(self, choice: Choice, early_effects: Sequence[np.ndarray]) -> "Weighed":
         """Try the effects of the early periods on the later ones. A network counts in full unless it clearly fails."""
+        rows = self.rows
         parts = np.array(
             [early_effects[0][self.users] * self.lagged[0], early_effects[1][self.regions] * self.lagged[1]]
         )
-        table = self.regression(parts).coefficients(choice)
-        errors = (
-            self.rows.target
-            - by_regime(table[:, :-2], self.rows.features, self.rows.regime)
-            - table[0, -2:] @ parts
-        )
+        table = self.regression(parts, prior_size=100).coefficients(choice)
+        errors = rows.target - by_regime(table[:, :-2], rows.features, rows.regime) - table[0, -2:] @ parts
         weights = np.ones(2)
         for role, (values, slope) in enumerate(zip(parts, table[0, -2:], strict=True)):
-            scores = values * errors
-            error = np.sqrt(max(scores @ scores, np.sum(np.bincount(self.periods, scores) ** 2))) / max(
-                values @ values, 1e-300
-            )
-            if not trusted and values.any() and slope < min(0.75, 1 - 1.5 * error):
+            scores = rows.weight * values * errors
+            spread = np.sqrt(max(scores @ scores, np.sum(np.bincount(self.periods, scores) ** 2)))
+            if (
+                self.fixed is None
+                and values.any()
+                and slope < min(0.75, 1 - 1.5 * spread / (rows.weight @ values**2))
+            ):
                 weights[role] = max(slope, 0)
 
-        from_networks = weights @ parts
-        with_networks, without = self.regression(parts[:0], from_networks), self.regression(parts[:0])
-        coefficients = with_networks.coefficients(choice)
-        errors = (
-            self.rows.target - from_networks - by_regime(coefficients, self.rows.features, self.rows.regime)
+        with_networks, without = self.regression(parts[:0], less=weights @ parts), self.regression(parts[:0])
+        certainty = with_networks.certainty(choice) if self.fixed is None else 1.0
+        errors, plain_errors = (
+            fit.rows.target - certainty * fit.held_out_fit(choice) for fit in (with_networks, without)
         )
-        losses = {"model": with_networks.fold_losses(choice), "without_networks": without.fold_losses(choice)}
-        gains = losses["without_networks"] - losses["model"]
+        gains = np.bincount(rows.fold, plain_errors**2 - errors**2)
         helps = len(gains) > 1 and gains.sum() > 2 * np.sqrt(len(gains)) * gains.std(ddof=1)
-        losses["baseline"] = without.fold_losses({})
         rmse = {
-            name: float(np.sqrt(max(loss.sum(), 0) / max(len(errors), 1))) for name, loss in losses.items()
+            "model": root_mean_square(errors),
+            "without_networks": root_mean_square(plain_errors),
+            "baseline": self.baseline_rmse,
         }
-        return Weighed(weights, coefficients, errors, rmse, bool(helps))
+        return Weighed(
+            weights, self.anchor + certainty * with_networks.coefficients(choice), errors, rmse, bool(helps)
+        )
+
+
+def root_mean_square(errors: np.ndarray) -> float:
+    return float(np.sqrt(errors @ errors / max(len(errors), 1)))
 
 
 @dataclass(frozen=True)
@@ -149,7 +175,5 @@ def error_quantiles(errors: np.ndarray, regime: np.ndarray, n_regimes: int, fall
         quantiles = np.quantile(own, special.ndtr(ERROR_SCORES), method="weibull")
         return (len(own) * quantiles + prior * general) / (len(own) + prior)
 
-    overall = blended(
-        errors, ERROR_SCORES * (np.sqrt(np.mean(errors**2)) if len(errors) > 2 else fallback), 20
-    )
+    overall = blended(errors, ERROR_SCORES * (root_mean_square(errors) if len(errors) > 2 else fallback), 20)
     return np.array([blended(errors[regime == k], overall, 20) for k in range(n_regimes)])

@@ -74,12 +74,11 @@ def fit_auto(cube: Cube, *, terms: str | Sequence[str] | None = None) -> Result:
     observed = sample.pilot.with_values(sample.pilot.values.astype(np.float64) - centre)
     pilot = Pilot(observed, pilot_design, cube.user_hashes[chosen.pilot], concentration, RegionNetwork(w2))
     origins = known_at_origins(pilot, baselines, chosen.origins, priors, same_period.about_baseline)
-    by_network = (np.ascontiguousarray(sums) for sums in np.hsplit(held_out_sums, 2))
+    by_users, by_regions = (np.ascontiguousarray(sums) for sums in np.hsplit(held_out_sums, 2))
     later = observed.between(origins[0].start, cube.n_periods)
-    held_out = HeldOut(
-        pilot, origins, filled_means(*by_network, later, concentration, w2.concentration(), alike)
-    )  # type: ignore[call-arg, arg-type]
-    choice, coefficients, rough = held_out.choose_terms(fixed)
+    lagged = filled_means(by_users, by_regions, later, concentration, w2.concentration(), alike)
+    held_out = HeldOut(pilot, origins, lagged, fixed)
+    choice, coefficients, rough = held_out.choose_terms()
 
     # The effects, and how far forecasts may trust them.
     plan = WithinPlan(alike, rough, chosen.origins[0], cube.n_periods)
@@ -92,7 +91,7 @@ def fit_auto(cube: Cube, *, terms: str | Sequence[str] | None = None) -> Result:
     pooled = [pool(nodes.estimate[ALL], nodes.variance[ALL], nodes.inflation) for nodes in evidence]
     effects = pooled[0].effects * (cube.user_degrees() > 0), pooled[1].effects * (w2.degrees() > 0)
     early = [pool(nodes.estimate[EARLY], nodes.variance[EARLY]).effects for nodes in evidence]
-    weighed = held_out.weigh_networks(choice, (early[0][chosen.pilot], early[1]), trusted=fixed is not None)
+    weighed = held_out.weigh_networks(choice, (early[0][chosen.pilot], early[1]))
     own = OwnTerms(priors, weighed.coefficients)
 
     # β and B. Where the networks prove themselves, the mean that they imply is better than the baseline.
@@ -145,7 +144,7 @@ def fit_auto(cube: Cube, *, terms: str | Sequence[str] | None = None) -> Result:
         span=float(np.ptp(observed.values)),
     )
     details = {
-        "terms": list(choice),
+        "terms": [term for term in own_past.TERMS if term in choice or term in own.terms],
         "terms_fixed": fixed is not None,
         "completion_terms": completion.terms,
         "held_out_periods": cube.n_periods - chosen.origins[0],
