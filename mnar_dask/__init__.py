@@ -10,6 +10,8 @@ _HOMES = {
     "export": "results.export",
     "backtest": "studies.backtest",
     "simulate": "studies.simulation",
+    "study": "studies.grid.study",
+    "open_study": "studies.grid.study",
     "open_result": "results.result",
     "Result": "results.result",
     "Penalties": "estimators.settings",
@@ -45,6 +47,8 @@ if TYPE_CHECKING:
     from mnar_dask.results.result import Result as Result
     from mnar_dask.results.result import open_result as open_result
     from mnar_dask.studies.backtest import backtest as backtest
+    from mnar_dask.studies.grid.study import open_study as open_study
+    from mnar_dask.studies.grid.study import study as study
     from mnar_dask.studies.simulation import simulate as simulate
 
 __all__ = list(_HOMES)

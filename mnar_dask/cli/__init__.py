@@ -13,6 +13,7 @@ from mnar_dask.cli.predicting import complete, forecast
 from mnar_dask.cli.report import report
 from mnar_dask.cli.run import run
 from mnar_dask.cli.simulate import simulate
+from mnar_dask.cli.study import study
 from mnar_dask.cli.yelp import yelp
 from mnar_dask.errors import MnarError
 
@@ -33,6 +34,7 @@ app.command()(report)
 app.command()(backtest)
 app.command()(simulate)
 app.command()(run)
+app.command()(study)
 app.command()(yelp)
 
 

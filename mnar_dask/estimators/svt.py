@@ -143,7 +143,8 @@ def _next_periods(sample: _Sample, tuning: str) -> _HeldOut:
 def _runs_of_periods(sample: _Sample, tuning: str) -> _HeldOut:
     """The mean of the other periods is judged on each held-out run."""
     runs = _Runs.of(sample.cube.n_periods, tuning)
-    matrices = runs.held_out(*sample.means(runs.labels), sample.covariates)
+    (by_run,) = sample.means(runs.labels)
+    matrices = runs.held_out(by_run, sample.covariates)
     # The mean of all periods has less noise than that of the training periods.
     noise_ratio = sample.noise_ratio * np.sqrt(1 - runs.sizes[-1] / runs.sizes.sum())
     return _HeldOut(matrices, partial(tune_low_rank, matrices, noise_ratio=noise_ratio))
