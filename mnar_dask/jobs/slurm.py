@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from mnar_dask.jobs.clusters import ONE_THREAD, dashboard_options
 from mnar_dask.jobs.jobfile import SlurmCluster
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Security
 
 
 @contextmanager
@@ -64,31 +65,42 @@ def _start(settings: SlurmCluster, keys: str) -> Any:
             *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
         ],
         scheduler_options=loopback | dashboard_options(),
-        security=True,
-        shared_temp_directory=keys,
+        security=_new_keys(keys),
         log_directory=settings.work_directory,
         silence_logs=logging.ERROR,
     )
 
 
-def _submit(cluster: Any, client: "Client", settings: SlurmCluster) -> None:
-    async def scale() -> None:
-        cluster.scale(jobs=settings.jobs)
-        await cluster  # Raises what sbatch said, which `scale` alone would only log.
+def _new_keys(folder: str) -> "Security":
+    """One self-signed certificate for every member, in a folder that only its owner can read."""
+    from distributed import Security
 
-    try:
-        cluster.sync(scale)
-    except RuntimeError as error:
-        complaint = str(error).rpartition("stderr:")[2].strip()
-        raise MnarError(
-            f"Slurm refused the workers: {complaint}. Check [cluster] in the job file."
-        ) from error
+    made, certificate, key = Security.temporary(), f"{folder}/certificate.pem", f"{folder}/key.pem"
+    Path(certificate).write_text(made.tls_client_cert)
+    Path(key).write_text(made.tls_client_key)
+    files = {
+        f"tls_{role}_{part}": path
+        for role in ("client", "scheduler", "worker")
+        for part, path in (("cert", certificate), ("key", key))
+    }
+    return Security(require_encryption=True, tls_ca_file=certificate, **files)
+
+
+def _submit(cluster: Any, client: "Client", settings: SlurmCluster) -> None:
+    # Submitting happens in the background, where a refusal would only be logged.
+    trial = subprocess.run(
+        ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
+    )
+    if trial.returncode:
+        complaint = " ".join(trial.stderr.split())
+        raise MnarError(f"Slurm refused the workers ({complaint}). Check [cluster] in the job file.")
+    cluster.scale(jobs=settings.jobs)
     deadline = time.monotonic() + settings.wait_seconds
     while not client.nthreads():
         if time.monotonic() > deadline:
             raise MnarError(
                 f"No Slurm worker joined within {settings.wait_seconds:g} seconds. If the jobs were queued, "
-                f"raise wait_seconds. If they ran, see their logs in {Path(settings.work_directory)}, and "
+                f"raise wait_seconds. If they ran, see their logs in {settings.work_directory}, and "
                 "on a cluster of several nodes set interface."
             )
         time.sleep(0.2)
