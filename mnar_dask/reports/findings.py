@@ -57,8 +57,9 @@ def network_finding(facts: dict[str, Any], role: str, *, has_network: bool) -> F
 
 
 def _single_nodes(effect: dict[str, Any]) -> str:
-    # One interval in twenty misses zero by chance.
-    if effect["positive"] + effect["negative"] <= max(1, 0.1 * effect["identified"]):
+    # One interval in twenty misses zero by chance, so only twice as many are news.
+    few = effect["positive"] + effect["negative"] <= max(1, 0.1 * effect["identified"])
+    if few or max(map(abs, effect["quantiles"])) < _NEGLIGIBLE:
         return ""
     return (
         f" Of {effect['identified']:,} single effects, {effect['positive']:,} are clearly positive and "

@@ -1,6 +1,7 @@
 """`report`: one HTML file that needs nothing else, with the findings first."""
 
 import warnings
+from decimal import Decimal
 from importlib.resources import files
 from typing import Any
 
@@ -104,6 +105,8 @@ def _findings(facts: dict[str, Any], findings: list[Finding]) -> list[Html]:
         parts.insert(0, tag("p", "Read ", link, " before you rely on these findings.", class_="alert"))
     if any(facts["effects"][role]["identified"] for role in ROLES):
         caveat = "An effect says that neighbours' past helps to predict a value, not that it causes it."
+        if any(finding.verdict == "no" for finding in findings):
+            caveat += " Since a simple rule does better here, the model may not suit these data."
         if facts["method"] != "auto":
             caveat += " This method's penalties shrink the effects, and its intervals leave that out."
         parts.append(tag("p", caveat, class_="aside"))
@@ -121,11 +124,7 @@ def _compare_with_rules(panel: xr.Dataset, method: str) -> tuple[list[Finding], 
             findings.append(Finding(f"The {task} could not be tested", str(error)))
             continue
         findings.append(accuracy_finding(scores, task, method))
-        rows = [
-            [tag("strong", name) if name == method else name, f"{rmse:.4g}", f"{mae:.4g}", f"{ratio:.2f}"]
-            for name, rmse, mae, ratio in scores.sort_values("rmse")[["rmse", "mae", "ratio"]].itertuples()
-        ]
-        parts.append(table([task.capitalize(), "RMSE", "MAE", "Ratio"], rows))
+        parts.append(_score_table(scores, task, method))
     if not parts:
         return findings, []
     how = (
@@ -134,6 +133,20 @@ def _compare_with_rules(panel: xr.Dataset, method: str) -> tuple[list[Finding], 
         "The ratio is to the RMSE of the best simple rule."
     )
     return findings, [tag("p", how), tag("div", *parts, class_="gallery")]
+
+
+def _score_table(scores: pd.DataFrame, task: str, method: str) -> Html:
+    # Four digits for the largest error, and as many decimals for the others, so that they line up.
+    decimals = max(0, 3 - Decimal(scores["rmse"].max()).adjusted())
+    rows = [
+        [
+            tag("strong", row.Index) if row.Index == method else row.Index,
+            *(f"{error:,.{decimals}f}" for error in (row.rmse, row.mae)),
+            f"{row.ratio:.2f}",
+        ]
+        for row in scores.sort_values("rmse").itertuples()
+    ]
+    return table([task.capitalize(), "RMSE", "MAE", "Ratio"], rows)
 
 
 def _residuals(facts: dict[str, Any], residuals: pd.DataFrame) -> list[Html]:

@@ -63,7 +63,7 @@ class PanelPlots:
 
     @cached_property
     def _margins(self) -> dict[str, Margin]:
-        return node_margins(self._cube.y)
+        return node_margins(self._cube.dense())
 
 
 class ResultPlots:

@@ -75,6 +75,13 @@ def legend_below(ax: "Axes", columns: int) -> None:
     )
 
 
+def colour_bar(ax: "Axes", coloured: Any, **options: Any) -> None:
+    bar = ax.figure.colorbar(coloured, ax=ax, **options).ax
+    bar.spines[:].set_visible(False)
+    bar.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+    bar.locator_params(axis="y", nbins=5)
+
+
 def literal(label: object, limit: int = 22) -> str:
     r"""A user's label on one short line, with nothing that Matplotlib would read as mathematics.
 
@@ -103,5 +110,6 @@ def label_periods(ax: "Axes", times: np.ndarray, period: str | None) -> None:
         unit: Any = {"year": "Y", "quarter": "M", "month": "M"}.get(period or "", "D" if daily else "m")
         times = np.char.replace(np.datetime_as_string(times, unit), "T", " ")
     width = min(16, max(len(str(time)) for time in times))
-    positions = label_positions(len(times), most=min(10, 52 // (width + 3)))
+    characters = int(13 * ax.bbox.width / ax.figure.dpi)
+    positions = label_positions(len(times), most=max(2, characters // max(width + 3, 5)))
     ax.set_xticks(positions, [literal(time, 16) for time in times[positions]])

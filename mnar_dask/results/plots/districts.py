@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from mnar_dask.results.plots.canvas import GREY, PALE, NothingToPlot, canvas
+from mnar_dask.results.plots.canvas import GREY, PALE, NothingToPlot, canvas, colour_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +59,7 @@ def draw_districts(
         ax.set(xlabel="longitude", ylabel="latitude")
         ax.locator_params(nbins=4)
         ax.ticklabel_format(useOffset=False)
-        ax.figure.colorbar(shapes, ax=ax).ax.spines[:].set_visible(False)
+        colour_bar(ax, shapes)
     return ax
 
 

@@ -12,6 +12,7 @@ from mnar_dask.results.plots.canvas import (
     GREY,
     INK,
     ORANGE,
+    PALE,
     NothingToPlot,
     canvas,
     legend_below,
@@ -42,20 +43,23 @@ def draw_histogram(fitted: xr.Dataset, role: str, ax: "Axes | None") -> "Axes":
     effects = fitted[f"{role}_effect"].values[identified(fitted, role)]
     # Among many nodes, a few wild ones would squeeze the rest into one bar.
     low, high = np.quantile(effects, [0.001, 0.999] if len(effects) > 2000 else [0, 1])
-    if high - low < 0.01:
-        low, high = (low + high) / 2 - 0.02, (low + high) / 2 + 0.02
-    n_bins = int(np.clip(2 * np.sqrt(len(effects)), 9, 61)) | 1
+    # Pooled effects can huddle on one side of zero by chance; the mean's interval shows when they may.
+    mean = mean_effect(fitted, role, None, 0.95)
+    low, high = np.nanmin([low, mean.lower, -0.01]), np.nanmax([high, mean.upper, 0.01])
+    n_bins = int(np.clip(3 * np.sqrt(len(effects)), 21, 61)) | 1
     counts, edges = np.histogram(np.clip(effects, low, high), n_bins, (low, high))
 
     name = literal(fitted.attrs["names"][role])
     with canvas(ax, f"Network effect of each {name}") as ax:
         ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=_COLOURS[role], ec="white", lw=0.5)
+        ax.axvspan(mean.lower, mean.upper, color=PALE, zorder=0, label="95% interval of the mean")
         ax.axvline(0, color=INK, linewidth=0.8)
         ax.set_xlabel(f"{SYMBOLS[role]} ({len(effects):,} of {fitted.sizes[role]:,} identified)")
         ax.set_ylabel("count")
         ax.locator_params(axis="x", nbins=6)
         ax.locator_params(axis="y", integer=True, nbins=5)
         ax.yaxis.set_major_formatter("{x:,.0f}")
+        legend_below(ax, 1)
     return ax
 
 

@@ -82,6 +82,6 @@ def _singular_values(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Those of `left @ right.T`, without forming it."""
     if not left.shape[1]:
         return np.zeros(0)
-    triangle = np.linalg.qr(right.astype(np.float64), mode="r")
+    triangle = np.linalg.qr(right.astype(np.float64)).R
     squares = np.linalg.eigvalsh(triangle @ (left.T @ left) @ triangle.T)
     return np.sqrt(np.maximum(squares[::-1], 0))

@@ -27,7 +27,8 @@ def draw_history(
     cube = Cube(panel)
     i, j = _cell(fitted, cube, user, region)
     observed, filled, low, high, ahead, lower, upper = compute(
-        cube.y[i, j], *(part[name].data[i, j] for part in (past, future) for name in ("y", "lower", "upper"))
+        cube.dense()[i, j],
+        *(part[name].data[i, j] for part in (past, future) for name in ("y", "lower", "upper")),
     )
     periods, later = np.arange(cube.n_periods), cube.n_periods + np.arange(steps)
     gaps, size = np.isnan(observed), float(np.clip(400 / cube.n_periods, 1.5, 4))
@@ -40,8 +41,7 @@ def draw_history(
             ax.plot(periods[gaps], filled[gaps], "o", c=BLUE, mfc="white", markersize=size, label="completed")
         # Half a period on either side gives the band of a single step some width.
         span = np.concatenate([[later[0] - 0.5], later, [later[-1] + 0.5]])
-        band = (np.pad(end, 1, "edge") for end in (lower, upper))
-        ax.fill_between(span, *band, color=ORANGE, alpha=0.18, linewidth=0)  # type: ignore[call-overload]
+        ax.fill_between(span, np.pad(lower, 1, "edge"), np.pad(upper, 1, "edge"), fc=ORANGE, alpha=0.18)
         ax.plot(later, ahead, "o-", color=ORANGE, markersize=size, label=f"forecast, {100 * level:g}% band")
         times = np.concatenate([past["time"].values, future["time"].values])
         label_periods(ax, times, cube.panel.attrs.get("period"))
@@ -54,13 +54,13 @@ def _cell(fitted: xr.Dataset, cube: Cube, user: Any, region: Any) -> tuple[int, 
     if user is not None:
         i = _position(cube, "user", user)
     elif region is not None:
-        (counts,) = compute(np.isfinite(cube.y[:, _position(cube, "region", region)]).sum(axis=1))
+        (counts,) = compute(np.isfinite(cube.dense()[:, _position(cube, "region", region)]).sum(axis=1))
         i = _most_telling(counts, cube.n_periods)
     else:
         i = int(fitted["user_observations"].sel(user=cube.labels("user")).values.argmax())
     if region is not None:
         return i, _position(cube, "region", region)
-    (counts,) = compute(np.isfinite(cube.y[i]).sum(axis=1))
+    (counts,) = compute(np.isfinite(cube.dense()[i]).sum(axis=1))
     return i, _most_telling(counts, cube.n_periods)
 
 

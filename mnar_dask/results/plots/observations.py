@@ -13,6 +13,7 @@ from mnar_dask.results.plots.canvas import (
     ORANGE,
     NothingToPlot,
     canvas,
+    colour_bar,
     label_periods,
     legend_below,
     literal,
@@ -31,7 +32,7 @@ def draw_gaps(cube: Cube, margins: dict[str, Margin], rows: str, columns: str, a
     orders = {role: np.argsort(-margin.counts, kind="stable") for role, margin in margins.items()}
     orders["time"] = np.arange(cube.n_periods)
     (summed,) = set(DIMS) - {rows, columns}
-    y = cube.y.transpose([DIMS.index(dim) for dim in (rows, columns, summed)])
+    y = cube.dense().transpose([DIMS.index(dim) for dim in (rows, columns, summed)])
     shares = observed_shares(y, even_bins(orders[rows], _MOST_BINS), even_bins(orders[columns], _MOST_BINS))
 
     names = column_names(cube.panel)
@@ -56,8 +57,7 @@ def draw_gaps(cube: Cube, margins: dict[str, Margin], rows: str, columns: str, a
                 axis.set_ticks(range(n_nodes), labels, rotation=90 * (dim == columns), fontsize=8)
             else:
                 axis.set_ticks([0, n_nodes - 1], ["1", f"{n_nodes:,}"])
-        bar = ax.figure.colorbar(image, ax=ax, format=lambda share, _: f"{100 * share:.3g}%")
-        bar.ax.spines[:].set_visible(False)
+        colour_bar(ax, image, format=lambda share, _: f"{100 * share:.3g}%")
     return ax
 
 
