@@ -127,6 +127,8 @@ def _tune(
 ) -> tuple[Penalties, tuners.Curves]:
     ridges, curves = tuners.tune_ridges(folds, whole, (given.user, given.region), rounds)
     penalties = replace(given, user=ridges[0], region=ridges[1])
+    if given.region is None and (unsampled := len(whole.users.score) / len(covariates) - 1):
+        penalties = replace(penalties, region=ridges[1] + unsampled * tuners.systematic_ridge(folds, rounds))
     if not penalties.left_out():
         return penalties, curves
     matrices = []

@@ -172,13 +172,13 @@ def _region_sums(
 ) -> None:
     starts, places, values = own
     totals, weights = rows[0].reshape(-1), rows[1].reshape(-1)
-    n_regions = np.uint32(rows.shape[2])
+    ones = np.ones(len(totals), values.dtype)
     for user in range(len(starts) - 1):
-        totals[:], weights[:] = 0.0, 0.0
-        for entry in range(np.uint64(starts[user]), np.uint64(starts[user + 1])):
-            period, region = divmod(np.uint32(places[entry]), n_regions)
-            spread(rows[0, period], region, np.float64(values[entry]), w2)
-            spread(rows[1, period], region, 1.0, w2)
+        for place in range(len(totals)):
+            totals[place], weights[place] = 0.0, 0.0
+        entries = slice(starts[user], starts[user + 1])
+        spread(rows[0], places[entries], values[entries], 1.0, w2)
+        spread(rows[1], places[entries], ones, 1.0, w2)
         for query in range(np.uint64(query_starts[user]), np.uint64(query_starts[user + 1])):
             sums[query, 0], sums[query, 1] = totals[query_places[query]], weights[query_places[query]]
 

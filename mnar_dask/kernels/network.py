@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from mnar_dask.kernels.jit import inline, jit
+from mnar_dask.kernels.jit import jit
 
 
 @dataclass(frozen=True)
@@ -109,16 +109,23 @@ def followers(regions: Neighbours) -> Followers:
     return w2.starts, w2.nodes.astype(np.uint32), w2.weights, dense
 
 
-@inline
-def spread(total: np.ndarray, region: int, value: float, w2: Followers) -> None:
-    """Add one observed cell to a user's row of `Z W2`."""
+@jit
+def spread(totals: np.ndarray, places: np.ndarray, values: np.ndarray, scale: float, w2: Followers) -> None:
+    """Add `scale` times one user's observed cells to its rows of `Z W2`, which are `(time, region)`."""
     starts, nodes, weights, dense = w2
+    n_regions = np.uint32(totals.shape[1])
     if len(dense):
-        for follower in range(len(total)):
-            total[follower] += value * dense[region, follower]
+        for entry in range(len(places)):
+            period, region = divmod(np.uint32(places[entry]), n_regions)
+            value = scale * values[entry]
+            for follower in range(totals.shape[1]):
+                totals[period, follower] += value * dense[region, follower]
     else:
-        for edge in range(np.uint64(starts[region]), np.uint64(starts[region + 1])):
-            total[nodes[edge]] += value * weights[edge]
+        for entry in range(len(places)):
+            period, region = divmod(np.uint32(places[entry]), n_regions)
+            value = scale * values[entry]
+            for edge in range(np.uint64(starts[region]), np.uint64(starts[region + 1])):
+                totals[period, nodes[edge]] += value * weights[edge]
 
 
 @jit

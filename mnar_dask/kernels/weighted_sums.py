@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnar_dask.kernels.exchange import Directory, directory, locate_rows, open_row, read
-from mnar_dask.kernels.jit import jit
+from mnar_dask.kernels.jit import inline, jit
 from mnar_dask.kernels.network import Followers, Neighbours, followers, spread
 from mnar_dask.kernels.packed import Packed
 from mnar_dask.sums import COUPLING, MEAN_U, MEAN_V, MEAN_Z, UU, UV, UZ, VV, VZ, ZZ, Q
@@ -113,11 +113,12 @@ def _add_slab(
     neighbour_rows = locate_rows(everyone, nodes)
     shape = n_transitions + 1, n_regions
     u, v, z = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-    flat_u, flat_z = u.reshape(-1), z.reshape(-1)
+    flat_u, flat_v, flat_z = u.reshape(-1), v.reshape(-1), z.reshape(-1)
     products = np.zeros((7, n_regions))
 
     for user in range(len(rates)):
-        u[:], v[:], z[:] = 0.0, 0.0, 0.0
+        for place in range(len(flat_u)):
+            flat_u[place], flat_v[place], flat_z[place] = 0.0, 0.0, 0.0
         for edge in range(edge_starts[user], edge_starts[user + 1]):
             their_places, their_values, n_entries = open_row(neighbour_rows, edge, values.itemsize)
             weight = weights[edge]
@@ -125,9 +126,9 @@ def _add_slab(
                 flat_u[read(their_places, k, places)] += weight * read(their_values, k, values)
         inverse_rate = 1 / rates[user]
         for entry in range(np.uint64(starts[user]), np.uint64(starts[user + 1])):
-            period, region = divmod(np.uint32(places[entry]), np.uint32(n_regions))
             flat_z[places[entry]] = values[entry] * inverse_rate
-            spread(v[period], region, values[entry] * inverse_rate, w2)
+        entries = slice(starts[user], starts[user + 1])
+        spread(v, places[entries], values[entries], inverse_rate, w2)
 
         for t in range(n_transitions):
             if counts[t] > 0:
@@ -145,7 +146,7 @@ def _add_slab(
                     users[user, parts[t], kind] += total
 
 
-@jit
+@inline
 def _add_transition(
     u: np.ndarray, v: np.ndarray, z: np.ndarray, t: int, count: int, cell: np.ndarray, products: np.ndarray
 ) -> None:

@@ -12,7 +12,9 @@ import dask
 import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
+from dask.task_spec import List, Task, TaskRef
 
 # Dask warns at 10 MB a graph.
 _BYTES_PER_GRAPH = 4 * 2**20
@@ -53,7 +55,14 @@ class _Call:
 def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     """A lazy call, shown on the dashboard as `name`. Arguments may be tasks or lists of tasks."""
     call, key = _Call(function, arguments), f"{name}-{uuid4().hex}"
-    return dask.delayed(call, name=key)(*(arguments[slot] for slot in call.slots), dask_key_name=key)
+    lazy = [arguments[slot] for slot in call.slots]
+    inputs = [
+        List(*(TaskRef(x.key) for x in item)) if isinstance(item, list) else TaskRef(item.key)
+        for item in lazy
+    ]
+    needs = [x for item in lazy for x in (item if isinstance(item, list) else [item])]
+    # What `dask.delayed` does, less its search of the arguments, which costs a millisecond a task.
+    return Delayed(key, HighLevelGraph.from_collections(key, {key: Task(key, call, *inputs)}, needs))
 
 
 def each(name: str, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:

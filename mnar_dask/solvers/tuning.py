@@ -1,14 +1,22 @@
 """Choosing the paper's five penalties on held-out transitions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache
 from itertools import product
 
 import numpy as np
 
 from mnar_dask.solvers.intercept import Spectrum, ridge_beta
-from mnar_dask.solvers.profile import DenseCoupling, Effects, Hessian, Indefinite, Objective
+from mnar_dask.solvers.profile import (
+    DenseCoupling,
+    Effects,
+    Hessian,
+    Indefinite,
+    Objective,
+    Side,
+    bias_reduction_gain,
+)
 
 # Penalty name to rows of (value, held-out loss), with the other penalties at their chosen values.
 Curves = dict[str, np.ndarray]
@@ -38,7 +46,9 @@ class Fold:
 
 
 def mean_residual(means: np.ndarray, user_effect: np.ndarray, region_effect: np.ndarray) -> np.ndarray:
-    return means[2] - user_effect[:, None] * means[0] - means[1] * region_effect
+    residual = means[2] - user_effect[:, None] * means[0]
+    residual -= means[1] * region_effect
+    return residual
 
 
 def tune_ridges(
@@ -76,6 +86,33 @@ def tune_ridges(
         if len(grids[axis]) > 1
     }
     return (float(grids[0][best[0]]), float(grids[1][best[1]])), curves
+
+
+def systematic_ridge(folds: Sequence[Fold], rounds: int) -> float:
+    """The part of ν2 that offsets bias, not noise: the best ridge for one γ common to all regions.
+
+    It grows with the number of users, whereas the part that tames noise does not.
+    """
+    pairs = [
+        [
+            Side(*(x.mean(keepdims=True) for x in astuple(objective.regions)))
+            for objective in (fold.train, fold.test)
+        ]
+        for fold in folds
+    ]
+    if (usual := min(train.curvature[0] for train, _ in pairs)) <= 0:
+        return 0.0
+
+    def loss(ridge: float) -> float:
+        effects = [
+            bias_reduction_gain(train, ridge, rounds) * train.score / train.diagonal(ridge)
+            for train, _ in pairs
+        ]
+        return sum(
+            (test.curvature * x - 2 * test.score) @ x for (_, test), x in zip(pairs, effects, strict=True)
+        )
+
+    return float(min([0.0, *(usual * _RIDGE_STEPS[12:-12])], key=loss))
 
 
 def _descend(loss: Callable[[Point], float], shape: Point) -> tuple[Point, set[Point]]:
