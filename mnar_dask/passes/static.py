@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
+from scipy import linalg
 
 from mnar_dask.kernels.packed import Packed
 from mnar_dask.kernels.static_fit import PeriodFit, period_moments, weighted_period, weighted_sums
@@ -95,10 +96,20 @@ class PeriodEstimates:
 
 def _fit_period(moments: np.ndarray, triangle: np.ndarray, shrinkage: Shrinkage) -> PeriodFit:
     gram, projected = np.split(moments, [moments.shape[1]])
-    spectrum = Spectrum.of_gram(gram - projected.T @ projected)
+    spectrum = _spectrum_above(
+        gram - projected.T @ projected, shrinkage.low_rank * shrinkage.nuclear_share / 2
+    )
     shares = spectrum.kept_shares(shrinkage.low_rank, shrinkage.nuclear_share)
     root = spectrum.vectors[:, shares > 0] * np.sqrt(shares[shares > 0])
     shrinker = root @ root.T
     return PeriodFit(
         shrinker, triangle @ ridge_beta(triangle, projected, shrinkage.beta) - projected @ shrinker
     )
+
+
+def _spectrum_above(gram: np.ndarray, threshold: float) -> Spectrum:
+    """At least the singular values above the threshold. If they must be few, it pays to find only those."""
+    if threshold**2 * len(gram) <= 2 * abs(np.trace(gram)):
+        return Spectrum.of_gram(gram)
+    squares, vectors = linalg.eigh(gram, subset_by_value=(threshold**2, np.inf))
+    return Spectrum(np.sqrt(squares[::-1]), vectors[:, ::-1])

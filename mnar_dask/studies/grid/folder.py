@@ -37,8 +37,8 @@ class StudyFolder:
                 changes.append(f"mnar-dask was {manifest['mnar_dask_version']} and is now {__version__}")
             if changes:
                 raise MnarError(
-                    f"The study in {self.place} cannot be resumed under another design: {'; '.join(changes)}. "
-                    "Repeat its options, choose another folder, or start afresh with overwrite (--overwrite)."
+                    f"The study in {self.place} has another design: {'; '.join(changes)}. Repeat its options "
+                    "to resume it, choose another folder, or start afresh with overwrite (--overwrite)."
                 )
         versions = {"format_version": FORMAT_VERSION, "mnar_dask_version": __version__}
         self._write(_MANIFEST, {"kind": "study", **versions, "plan": asdict(plan)})
@@ -68,8 +68,8 @@ class StudyFolder:
             raise MnarError(f"{self.place / _MANIFEST} was not written by `mnar study`. {remedy}")
         if manifest["format_version"] > FORMAT_VERSION:
             raise MnarError(
-                f"The study in {self.place} has format version {manifest['format_version']}, and this release "
-                f"reads up to {FORMAT_VERSION}. Upgrade mnar-dask."
+                f"The study in {self.place} has format version {manifest['format_version']}, and this "
+                f"release reads up to {FORMAT_VERSION}. Upgrade mnar-dask."
             )
         return manifest
 

@@ -83,10 +83,11 @@ def study(
     ----------
     output
         A folder for the tables, the plots and each replication as it finishes. The same call resumes there,
-        tries failed replications again, and adds more if `replications` has grown. Without it nothing is saved.
+        tries failed replications again, and adds more if `replications` has grown. By default nothing is
+        saved.
     preset
-        `paper` is the paper's 24 settings with 200 replications, and `varied` the same with effects that differ
-        by node. `quick` takes about a minute.
+        `paper` is the paper's 24 settings with 200 replications, and `varied` the same with effects that
+        differ by node. `quick` takes about a minute.
     sizes, periods, missing, designs, methods, replications
         Replace the preset's. A size is N, the number of users and of regions.
     min_degree, rank, noise, rate
