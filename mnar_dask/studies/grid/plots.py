@@ -54,10 +54,10 @@ def error_plot(table: pd.DataFrame, against: str) -> "Figure":
 
 def _draw(axes: "Axes", rows: pd.DataFrame, against: str) -> None:
     for method, line in rows.groupby("method", sort=False):
-        style = {"color": _COLOURS[method], "marker": _MARKERS[method], "markersize": 4}
-        axes.errorbar(line[against], line["value"], 2 * line["std_error"].fillna(0), **style)
+        colour, bars = _COLOURS[method], 2 * line["std_error"].fillna(0)
+        axes.errorbar(line[against], line["value"], bars, color=colour, marker=_MARKERS[method], markersize=4)
         if method in ("org", "adj"):
-            axes.plot(line[against], line["printed"], ":", color=_COLOURS[method])
+            axes.plot(line[against], line["printed"], ":", color=colour)
     axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", alpha=0.3)

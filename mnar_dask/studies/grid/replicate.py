@@ -62,8 +62,8 @@ def _labels(replication: Replication, method: str) -> Row:
 
 def _draw(replication: Replication) -> tuple[xr.Dataset, xr.Dataset]:
     setting = replication.setting
-    options = {"design": setting.design, "missing": setting.missing, "seed": replication.seed}
-    panel, truth = simulate(setting.n, setting.n, setting.t, **options, **replication.knobs)
+    options = replication.knobs | {"design": setting.design, "missing": setting.missing}
+    panel, truth = simulate(setting.n, setting.n, setting.t, seed=replication.seed, **options)
     return panel.compute(scheduler="synchronous"), truth.compute(scheduler="synchronous")
 
 
