@@ -39,7 +39,9 @@ def effect_figures(result: Result, panel: xr.Dataset) -> Html:
 
 
 def model_figures(result: Result, panel: xr.Dataset) -> Html:
-    steps = int(np.clip(panel.sizes["time"] // 8, 1, 8))
+    # Each step past the first forecasts the whole panel, which one picture is not worth on a large one.
+    large = panel.sizes["user"] * panel.sizes["region"] > 10**6
+    steps = 1 if large else int(np.clip(panel.sizes["time"] // 8, 1, 8))
     return _gallery(
         "Plotting the model",
         (

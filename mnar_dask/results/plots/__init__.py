@@ -112,11 +112,14 @@ class ResultPlots:
         *,
         user: Any = None,
         region: Any = None,
-        steps: int = 4,
+        steps: int = 1,
         level: float = 0.9,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """One cell's observations, completed gaps and forecast. A well-observed cell is chosen by default."""
+        """One cell's observations, completed gaps and forecast. A well-observed cell is chosen by default.
+
+        Each step past the first forecasts the whole panel, since the cell depends on its neighbours.
+        """
         require_matplotlib()
         return _figure(history.draw_history(self._fitted, panel, user, region, steps, level, ax))
 
