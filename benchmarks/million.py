@@ -26,7 +26,8 @@ def step(name, client):
     seconds, largest = time.perf_counter() - start, max(client.run(peak_gigabytes).values())
     killed = len(workers - set(client.nthreads()))
     print(
-        f"{name}: {seconds:.0f} s; peaks so far: driver {peak_gigabytes():.2f} GB, worker {largest:.2f} GB; killed {killed}",
+        f"{name}: {seconds:.0f} s; peaks so far: driver {peak_gigabytes():.2f} GB, "
+        f"worker {largest:.2f} GB; killed {killed}",
         flush=True,
     )
 

@@ -1,6 +1,6 @@
 """The paper's two-step estimator, without (`org`) and with (`adj`) its bias reduction."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from typing import Any
 
 import numpy as np
@@ -74,12 +74,10 @@ def _fit(
     effects, convergence = hessian.alternate() if solver == "alternating" else (hessian.minimum(), None)
     effects = hessian.reduce_bias(effects, rounds)
 
-    assert (
-        penalties.beta is not None and penalties.low_rank is not None and penalties.nuclear_share is not None
-    )
+    _, _, beta_ridge, low_rank, nuclear_share = astuple(penalties)
     residual = BlockMatrix(cube, cells.mean_residuals(*effects), weighting.basis)
-    beta = ridge_beta(weighting.basis.T @ weighting.covariates, residual.projected, penalties.beta)
-    factors = residual.factors(residual.spectrum.kept_shares(penalties.low_rank, penalties.nuclear_share))
+    beta = ridge_beta(weighting.basis.T @ weighting.covariates, residual.projected, beta_ridge)
+    factors = residual.factors(residual.spectrum.kept_shares(low_rank, nuclear_share))
 
     slopes = [
         profile.bias_reduction_gain(side, penalty, rounds) / side.diagonal(penalty)

@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
-from dask.graph_manipulation import bind
 
 from mnar_dask.errors import MnarError, name_some
 from mnar_dask.kernels import network
 from mnar_dask.kernels.packed import Packed, join_periods, pack
 from mnar_dask.kernels.survey import Tally, join_tallies, tally
 from mnar_dask.panel import schema
-from mnar_dask.panel.make import make_panel
+from mnar_dask.panel.checks import checked_panel
 from mnar_dask.panel.periods import on_regular_time
+from mnar_dask.passes.chunks import Chunks, Span
+from mnar_dask.passes.networks import network_rows
 from mnar_dask.passes.tasks import compute, each, persist, ship, ship_array, task
 from mnar_dask.progress import advance
 from mnar_dask.solvers.stability import spectral_radius
@@ -27,22 +28,16 @@ from mnar_dask.solvers.stability import spectral_radius
 # A slab is what all workers exchange at once, so this bounds memory whatever the number of periods.
 _OBSERVED_PER_SLAB = 2**24
 _MAX_CELLS_PER_SLAB_ROW = 2**12
-# Beyond this many chunks, the user's own chunking is kept only if it is near the best one.
-_FEW_CHUNKS = 512
-
-Span = tuple[int, int]
 
 
 class Cube:
     """Builds tasks; only `survey`, `sweep` and the driver's own small inputs compute anything."""
 
     def __init__(self, panel: xr.Dataset) -> None:
-        self.panel = on_regular_time(_checked(panel))
-        self.y = _well_chunked(self.panel["y"].transpose(*schema.DIMS).data)
-        self.n_users, self.n_regions, self.n_periods = self.y.shape
-        self.dtype = self.y.dtype
-        self.blocks = _spans(self.y.chunks[0])
-        self.time_chunks = _spans(self.y.chunks[2])
+        self.panel = on_regular_time(checked_panel(panel))
+        self.chunks = Chunks.of(self.panel["y"].transpose(*schema.DIMS).data)
+        self.n_users, self.n_regions, self.n_periods = self.chunks.y.shape
+        self.dtype, self.blocks, self.time_chunks = self.chunks.y.dtype, self.chunks.blocks, self.chunks.times
         self._kept: dict[int, list[Delayed]] = {}
         self._chunks_per_slab = 1
         self._surveyed = False
@@ -86,35 +81,14 @@ class Cube:
 
     @cached_property
     def user_network(self) -> list[Delayed]:
-        return self._network_rows("user", self.blocks)
+        return network_rows(self.panel, "user", self.blocks)
 
     @cached_property
     def region_network(self) -> Delayed:
-        return self._network_rows("region", [(0, self.n_regions)])[0]
+        return network_rows(self.panel, "region", [(0, self.n_regions)])[0]
 
     def user_degrees(self) -> np.ndarray:
         return np.concatenate(compute(*each("degrees", network.Neighbours.degrees, self.user_network)))
-
-    def _network_rows(self, role: schema.Role, spans: Sequence[Span]) -> list[Delayed]:
-        edges = []
-        if schema.has_network(self.panel, role):
-            ids = _whole(f"{role}-ids", self.panel[f"{role}_id"].data)
-            positions = task(f"index-{role}s", network.positions_by_id, ids)
-            names = [
-                name for end in ("source", "target", "weight") if (name := f"{role}_{end}") in self.panel
-            ]
-            columns = [_edge_pieces(name, self.panel[name].data) for name in names]
-            edges = [
-                task("locate-edges", network.locate_edges, positions, *piece)
-                for piece in zip(*columns, strict=True)
-            ]
-        n_nodes = self.panel.sizes[role]
-        return [task(f"{role}-network", network.normalised_rows, edges, *span, n_nodes) for span in spans]
-
-    @cached_property
-    def chunks(self) -> np.ndarray:
-        """The tasks of y's dense chunks, by block and time chunk."""
-        return _dense_tasks(self.y, self.blocks, self.time_chunks)
 
     def packed(self, time_chunk: int) -> list[Delayed]:
         """One time chunk of every block."""
@@ -122,7 +96,7 @@ class Cube:
             return self._kept[time_chunk]
         return [
             task("pack", pack if self._surveyed else _pack_finite, chunk)
-            for chunk in self.chunks[:, time_chunk]
+            for chunk in self.chunks.tasks[:, time_chunk]
         ]
 
     def survey(self) -> Tally:
@@ -157,7 +131,7 @@ class Cube:
         return whole
 
     def _slab_length(self, observed_per_chunk: int) -> int:
-        chunk_row = self.n_regions * max(self.y.chunks[2])
+        chunk_row = self.n_regions * max(stop - first for first, stop in self.time_chunks)
         return max(
             1, min(_OBSERVED_PER_SLAB // max(observed_per_chunk, 1), _MAX_CELLS_PER_SLAB_ROW // chunk_row)
         )
@@ -215,10 +189,8 @@ class Cube:
 
     def reread_after(self, earlier: Delayed) -> "Cube":
         """The same cube with reading tasks of its own, which wait for `earlier`."""
-        if not isinstance(self.y, da.Array) or len(self.time_chunks) == 1:
-            return self
         again = copy(self)
-        again.chunks = _dense_tasks(bind(self.y, earlier), self.blocks, self.time_chunks)
+        again.chunks = self.chunks.reread_after(earlier)
         return again
 
     def future_chunks(self, steps: int) -> list[int]:
@@ -228,7 +200,7 @@ class Cube:
     def dense(self) -> da.Array:
         """y itself, in the passes' chunks."""
         return self.assemble(
-            [(stop - first, self.chunks[:, k]) for k, (first, stop) in enumerate(self.time_chunks)]
+            [(stop - first, self.chunks.tasks[:, k]) for k, (first, stop) in enumerate(self.time_chunks)]
         )
 
     def assemble(self, columns: Sequence[tuple[int, Sequence[Delayed]]]) -> da.Array:
@@ -251,9 +223,8 @@ class Cube:
         if (bound := float(np.abs(user_effect).max() + np.abs(region_effect).max())) < enough:
             return bound
         effects = ship_array("user-effect", user_effect), region_effect
-        return compute(task("stability", _radius, self.user_network, self.region_network, *effects, enough))[
-            0
-        ]
+        radius = task("stability", _radius, self.user_network, self.region_network, *effects, enough)
+        return compute(radius)[0]
 
 
 def _radius(w1: list[network.Neighbours], w2: network.Neighbours, *arguments: Any) -> float:
@@ -264,11 +235,7 @@ def with_previous_period(
     blocks: list[Delayed], tails: list[Delayed] | None
 ) -> tuple[list[Delayed], list[Delayed]]:
     """Put the last period of the slab before in front (an empty one at the start), and take this slab's last."""
-    before = tails or [None] * len(blocks)
-    extended = [
-        task("prepend-period", _prepend, tail, block) for tail, block in zip(before, blocks, strict=True)
-    ]
-    return extended, [task("last-period", last_period, block) for block in blocks]
+    return each("prepend-period", _prepend, tails, blocks), each("last-period", last_period, blocks)
 
 
 def last_period(block: Packed) -> Packed:
@@ -284,88 +251,6 @@ def _pack_finite(chunk: np.ndarray) -> Packed:
     if not np.isfinite(block.values).all():
         raise MnarError("y has infinite values. Mark missing cells with NaN.")
     return block
-
-
-def _checked(panel: xr.Dataset) -> xr.Dataset:
-    if not isinstance(panel, xr.Dataset):
-        raise MnarError(
-            f"A panel is an xarray.Dataset, not {type(panel).__name__}. "
-            "Make one with make_panel, read_panel or open_panel."
-        )
-    if "y" not in panel or set(panel["y"].dims) != set(schema.DIMS):
-        found = f"dims {panel['y'].dims}" if "y" in panel else f"the variables {list(panel.data_vars)}"
-        raise MnarError(
-            f"A panel needs a variable y with dims {schema.DIMS}, but this one has {found}. "
-            "To select one node or period, give a list or a slice."
-        )
-    if empty := [dim for dim in schema.DIMS if panel.sizes[dim] == 0]:
-        raise MnarError(f"The panel has no {empty[0]} at all. Check the selection that made it.")
-    if panel.sizes["region"] > schema.MAX_REGIONS:
-        raise MnarError(
-            f"The panel has {panel.sizes['region']:,} regions, and the limit is {schema.MAX_REGIONS:,}. "
-            "Let the larger axis be the users, or merge regions."
-        )
-    for role in schema.ROLES:
-        if not (labels := panel.get_index(role)).is_unique:
-            repeated = labels[labels.duplicated()].unique().tolist()
-            raise MnarError(f"Each {role} may appear once, but the panel repeats {name_some(repeated)}.")
-        if f"{role}_id" in panel.coords and panel[f"{role}_id"].dtype.kind not in "iu":
-            raise MnarError(
-                f"The panel has {role}s that its networks do not know. Build it again with make_panel."
-            )
-    return (
-        panel if "covariates" in panel.variables or "user_id" in panel.variables else make_panel(panel["y"])
-    )
-
-
-def _well_chunked(y: np.ndarray | da.Array) -> da.Array:
-    if y.dtype not in (np.float32, np.float64):
-        y = y.astype(np.float64)
-    best = schema.cube_chunks(*y.shape)
-    if not isinstance(y, da.Array):
-        return _InMemory(y, best)
-    users, _, periods = y.chunksize
-    few = y.numblocks[0] * y.numblocks[2] <= _FEW_CHUNKS
-    keep_users = users <= 4 * best[0] and (few or 4 * users >= best[0])
-    keep_periods = periods <= 2 * best[2] and (few or 4 * periods >= best[2])
-    return y.rechunk((y.chunks[0] if keep_users else best[0], -1, y.chunks[2] if keep_periods else best[2]))
-
-
-class _InMemory:
-    """A NumPy cube with the chunks it would have. Wrapping it in a Dask array would copy it."""
-
-    def __init__(self, values: np.ndarray, chunks: tuple[int, int, int]) -> None:
-        self.values, self.shape, self.dtype = values, values.shape, values.dtype
-        self.chunks = da.core.normalize_chunks(chunks, values.shape)
-
-
-def _dense_tasks(y: da.Array | _InMemory, blocks: list[Span], time_chunks: list[Span]) -> np.ndarray:
-    if isinstance(y, da.Array):
-        return y.to_delayed()[:, 0, :]
-    tasks = np.empty((len(blocks), len(time_chunks)), object)
-    for b, users in enumerate(blocks):
-        for k, periods in enumerate(time_chunks):
-            tasks[b, k] = ship_array("panel-chunk", y.values[slice(*users), :, slice(*periods)])
-    return tasks
-
-
-def _spans(sizes: Sequence[int]) -> list[Span]:
-    return list(pairwise(np.cumsum([0, *sizes]).tolist()))
-
-
-def _whole(name: str, values: np.ndarray | da.Array) -> Delayed:
-    if isinstance(values, da.Array):
-        return task(name, np.concatenate, list(values.to_delayed()))
-    return ship_array(name, values)
-
-
-def _edge_pieces(name: str, values: np.ndarray | da.Array) -> list[Delayed]:
-    size = schema.EDGES_PER_CHUNK
-    if isinstance(values, da.Array):
-        return list(values.rechunk(size).to_delayed())
-    return ship(
-        name.replace("_", "-"), [values[first : first + size] for first in range(0, len(values), size)]
-    )
 
 
 def _infinite_cells(block: Packed) -> list[tuple[int, int, int]]:

@@ -128,8 +128,8 @@ def ship(name: str, values: Sequence[Any]) -> list[Delayed]:
 
 def ship_array(name: str, array: np.ndarray) -> Delayed:
     """One array of any size as one task."""
-    pieces = np.array_split(array, array.nbytes // _BYTES_PER_GRAPH + 1)
-    shipped = ship(name, pieces)
+    is_cut = array.nbytes > _BYTES_PER_GRAPH and _on_cluster()
+    shipped = ship(name, np.array_split(array, array.nbytes // _BYTES_PER_GRAPH + 1) if is_cut else [array])
     return shipped[0] if len(shipped) == 1 else task(name, np.concatenate, shipped)
 
 

@@ -92,8 +92,8 @@ def _mean(
     freedom = dependence["degrees_of_freedom"] or 1e9
     reach = special.stdtrit(freedom, (1 + level) / 2) * error
     p_value = 2 * special.stdtr(freedom, -abs(estimate) / max(error, 1e-300))
-    numbers = estimate, error, estimate - reach, estimate + reach, p_value
-    return MeanEffect(*map(float, numbers), len(nodes), method, nodes)  # type: ignore[call-arg, arg-type]
+    lower, upper = float(estimate - reach), float(estimate + reach)
+    return MeanEffect(float(estimate), float(error), lower, upper, float(p_value), len(nodes), method, nodes)
 
 
 def _chosen(labels: pd.Index, role: str, among: Any) -> np.ndarray:

@@ -24,7 +24,7 @@ class RollingPredictor(ErrorBands):
         rates = cube.split("rates", fitted["observation_rate"].values)
         start = [
             task("first-period", _weighted, chunk, rate)
-            for chunk, rate in zip(cube.chunks[:, 0], rates, strict=True)
+            for chunk, rate in zip(cube.chunks.tasks[:, 0], rates, strict=True)
         ]
         effects = fitted["user_effect"].values, fitted["region_effect"].values
         self.recursion = Recursion(cube, effects, intercept_blocks(fitted, cube), start)

@@ -23,7 +23,7 @@ _SEASONS = {"hour": (168, 24), "day": (7,), "week": (52,), "month": (12,), "quar
 
 
 @dataclass(frozen=True)
-class Choice:
+class Subsets:
     """Nested sets of users: `sample` fits the baseline, `pilot` the regressions, `paired` the resemblance.
 
     Periods from each origin to the next are predicted from a baseline fitted before it.
@@ -35,18 +35,17 @@ class Choice:
     origins: list[int]
 
     @classmethod
-    def of(cls, cube: Cube, tally: Tally) -> "Choice":
+    def of(cls, cube: Cube, tally: Tally) -> "Subsets":
         active = tally.by_user > 0
         row, observed = cube.n_regions * cube.n_periods, tally.by_user[active]
         seen = np.minimum(observed, cube.n_regions).mean()
         n_sample = min(_SAMPLE_USERS, _SAMPLE_CELLS // cube.n_regions, max(_SAMPLE_SEEN_CELLS // seen, 2048))
         n_pilot = min(n_sample, max(8, min(_PILOT_CELLS // row, _PILOT_OBSERVATIONS // observed.mean())))
-        users = (
-            cube.sample(int(size), active) for size in (n_sample, n_pilot, max(n_pilot, _PAIRED_CELLS // row))
-        )
+        n_paired = max(n_pilot, _PAIRED_CELLS // row)
+        sample, pilot, paired = (cube.sample(int(size), active) for size in (n_sample, n_pilot, n_paired))
         periods = np.flatnonzero(tally.by_period.sum(axis=1))
         marks = {max(2, len(periods) // 2), max(2, 3 * len(periods) // 4)}
-        return cls(*users, [int(periods[mark]) for mark in sorted(marks)])  # type: ignore[call-arg, arg-type]
+        return cls(sample, pilot, paired, [int(periods[mark]) for mark in sorted(marks)])
 
 
 def fit_baselines(sample: Sample, design: np.ndarray, variance: float) -> list[Baseline]:
