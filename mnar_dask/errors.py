@@ -12,6 +12,10 @@ class MnarWarning(UserWarning):
     """The work went on, but the user should know something about the input or the result."""
 
 
+def install_hint(extra: str) -> str:
+    return f'Run pip install ".[{extra}]" in a clone of mnar-dask.'
+
+
 def name_some(culprits: Collection[object], limit: int = 5) -> str:
     """List the first few culprits for a message.
 

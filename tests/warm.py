@@ -3,9 +3,13 @@
 import tempfile
 from pathlib import Path
 
-import dask
+import dask.threaded
 
 from tests.jobs.nightly import Nightly
 
 with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
     Nightly(Path(folder)).run_two_nights()
+
+# A forked child would wait for ever on a pool whose threads stayed in the parent.
+dask.threaded.default_pool = None
+dask.threaded.pools.clear()

@@ -64,7 +64,8 @@ def _fit(
     sums, cells, by_fold = weighted_statistics(cube, weighting.rates, *schedules, sample)
     objective = whole_objective(sums, n, cells)
 
-    penalties, curves = given, {}
+    penalties = given
+    curves: tuners.Curves = {}
     if by_fold is not None:
         held_out = held_out_folds(
             by_fold.nodes, by_fold.cells, folds, range(tuning == "time-split", len(folds))

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from mnar_dask import __version__
-from mnar_dask.errors import MnarError
+from mnar_dask.errors import MnarError, install_hint
 from mnar_dask.jobs import clusters
 from mnar_dask.jobs.inputs import Inputs
 from mnar_dask.jobs.jobfile import Cluster, Job, LocalCluster, RunningCluster, SlurmCluster
@@ -159,7 +159,7 @@ def _performance_report(wanted: bool) -> Iterator[bytearray]:
         yield page
         return
     if find_spec("bokeh") is None:
-        raise MnarError("A performance_report needs Bokeh. Install mnar-dask[dashboard].")
+        raise MnarError(f"A performance_report needs Bokeh. {install_hint('dashboard')}")
     from distributed import performance_report
 
     with TemporaryDirectory() as scratch:

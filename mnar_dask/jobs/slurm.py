@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from mnar_dask.errors import MnarError
+from mnar_dask.errors import MnarError, install_hint
 from mnar_dask.jobs.clusters import ONE_THREAD, dashboard_options
 from mnar_dask.jobs.jobfile import SlurmCluster
 
@@ -27,7 +27,7 @@ def slurm_cluster(settings: SlurmCluster) -> Iterator["Client"]:
     Nodes are shared with other people, so the cluster speaks TLS with keys made for this run alone.
     """
     if not (find_spec("dask_jobqueue") and find_spec("cryptography")):
-        raise MnarError("A Slurm cluster needs dask-jobqueue and cryptography. Install mnar-dask[slurm].")
+        raise MnarError(f"A Slurm cluster needs dask-jobqueue and cryptography. {install_hint('slurm')}")
     if shutil.which("sbatch") is None:
         raise MnarError("There is no sbatch on the PATH. Run the job on a node that can submit to Slurm.")
     from distributed import Client

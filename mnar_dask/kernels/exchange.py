@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
 from mnar_dask.kernels.jit import inline
 from mnar_dask.kernels.packed import Packed
@@ -22,6 +21,9 @@ _FIRST_USER, _STARTS, _PLACES, _VALUES = range(4)
 _STRIDE = 6
 _LOOK_AHEAD = 4
 _CACHE_LINE = 64
+
+# Kernels call an intrinsic without its first argument, which its own annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 
 def directory(blocks: Sequence[Packed]) -> Directory:

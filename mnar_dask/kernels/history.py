@@ -79,7 +79,7 @@ def _summarise(
                 period, j = divmod(np.uint32(places[entry]), n_regions)
                 now, value = start + np.int64(period), values[entry]
                 weight = weights[entry] if len(weights) else 1.0
-                gap = min(now + 1 - np.int64(state[user, j, _SEEN]), len(powers) - 1)
+                gap = min(int(now) + 1 - int(state[user, j, _SEEN]), len(powers) - 1)
                 mean = state[user, j, _SUMS] / (state[user, j, _WEIGHTS] + mean_prior)
                 for k in range(4):
                     decay = powers[gap, k - 1] if k else 1.0
@@ -106,7 +106,7 @@ def _summarise(
             if state[user, j, _SEEN] == 0:
                 continue
             now = start + np.int64(period)
-            gap = now + 1 - np.int64(state[user, j, _SEEN])
+            gap = int(now) + 1 - int(state[user, j, _SEEN])
             mean = state[user, j, _SUMS] / (state[user, j, _WEIGHTS] + mean_prior)
             out[query, MEAN], out[query, GAP] = mean, gap
             for k in range(1, 4):

@@ -118,7 +118,8 @@ def every_cell(
 ) -> Packed:
     """All cells, or those in the periods `among`, with the value 0."""
     among = range(n_periods) if among is None else among
-    row = np.arange(among.start * n_regions, among.stop * n_regions).astype(_place_type(n_regions, n_periods))
+    row = np.arange(among.start * n_regions, among.stop * n_regions)
+    row = row.astype(_place_type(n_regions, n_periods))
     starts = np.arange(n_users + 1) * len(row)
     return Packed(starts, np.tile(row, n_users), np.zeros(starts[-1], dtype), n_regions, n_periods)
 

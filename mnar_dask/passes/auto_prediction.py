@@ -85,7 +85,8 @@ class Filter:
         self, forecasters: list[Forecaster], later_users: list[Delayed], damping: float, leash: float
     ) -> Columns:
         """One period for each forecaster, fed back as if observed. None strays more than `leash` from the first."""
-        state, columns = self, []
+        state = self
+        columns: Columns = []
         blank = each("blank-period", _blank, self.baseline, self.cube.dtype)
         for forecaster in forecasters:
             predicted = state.step(blank, 1, forecaster)[1]

@@ -203,7 +203,7 @@ class Cube:
             [(stop - first, self.chunks.tasks[:, k]) for k, (first, stop) in enumerate(self.time_chunks)]
         )
 
-    def assemble(self, columns: Sequence[tuple[int, Sequence[Delayed]]]) -> da.Array:
+    def assemble(self, columns: Sequence[tuple[int, Sequence[Delayed] | np.ndarray]]) -> da.Array:
         """A lazy cube from runs of periods, each given as its length and every block's dense values."""
         rows = [
             [

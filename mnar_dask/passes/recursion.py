@@ -50,7 +50,7 @@ class Recursion:
             task("transition", Transition.of, w1, cube.region_network, effect, effects[1], intercept)
             for w1, effect, intercept in blocks
         ]
-        self.noises = noises or [None] * len(start)
+        self.noises: Sequence[Noise | None] = noises or [None] * len(start)
         self.latest, self.period = start, 0
 
     def advance(self, n_periods: int) -> list[Delayed]:

@@ -15,7 +15,6 @@ from mnar_dask.reports import figures
 from mnar_dask.reports.findings import LEVEL, Finding, accuracy_finding, network_finding, residual_reading
 from mnar_dask.results.html import Html, bullets, table, tag
 from mnar_dask.results.html_summary import effects_table, shape_text, whole_summary
-from mnar_dask.results.plots.canvas import require_matplotlib
 from mnar_dask.results.result import Result
 from mnar_dask.storage.location import Location, StorageOptions, StorePath, locate
 from mnar_dask.studies.backtest import backtest as run_backtest
@@ -43,7 +42,6 @@ def report(
             f"A report needs a result and then its panel, not a {type(result).__name__} first. "
             "Get one from fit or open_result."
         )
-    require_matplotlib()
     folder, name = _destination(path, overwrite, storage_options)
     folder.write(name, _page(result, panel, backtest).encode(errors="replace"))
 

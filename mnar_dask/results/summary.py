@@ -187,9 +187,8 @@ def _paper(facts: dict[str, Any]) -> list[str]:
         remarks.append(f"Rounds of bias reduction: {facts['rounds']}.")
     if convergence := facts.get("convergence"):
         verb = "converged" if convergence["converged"] else "did not converge"
-        remarks.append(
-            f"Alternating updates {verb} in {convergence['sweeps']} sweeps (last change {convergence['last_change']:.0e})."
-        )
+        sweeps, change = convergence["sweeps"], convergence["last_change"]
+        remarks.append(f"Alternating updates {verb} in {sweeps} sweeps (last change {change:.0e}).")
     return ["Estimation", *_wrapped(remarks)]
 
 

@@ -171,7 +171,7 @@ def _grow(model: Baseline, counts: np.ndarray, means: np.ndarray, covariates: np
     if wide:
         vectors = whitened.T @ vectors / np.sqrt(squares)
     signal = ((squares - n_users - n_regions) ** 2 - 4 * n_users * n_regions) / squares
-    loadings = np.zeros((len(regions), len(squares)))
+    loadings = np.zeros((regions.size, len(squares)))
     loadings[regions] = vectors / np.sqrt(by_region)[:, None]
     size = np.mean(loadings**2, axis=0)
     return replace(

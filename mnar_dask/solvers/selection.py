@@ -153,9 +153,8 @@ def _effective_noise(table: np.ndarray, clusters: Sequence[np.ndarray]) -> np.nd
     noise = np.full(len(features), errors @ errors / n_rows + 1e-9 * (target @ target) / n_rows + 1e-300)
     for cluster in clusters:
         sizes = np.bincount(cluster)
-        shared = max(np.sum(np.bincount(cluster, errors) ** 2) - errors @ errors, 0) / max(
-            sizes @ (sizes - 1.0), 1
-        )
+        cross_products = float(np.sum(np.bincount(cluster, errors) ** 2) - errors @ errors)
+        shared = max(cross_products, 0) / max(float(sizes @ (sizes - 1.0)), 1)
         noise += shared * np.array([np.sum(np.bincount(cluster, x) ** 2) for x in features]) / squares
     return noise
 

@@ -42,7 +42,7 @@ def forecasts(y: np.ndarray, first: int) -> dict[str, np.ndarray]:
 
 def completions(y: np.ndarray) -> dict[str, np.ndarray]:
     seen, times = ~np.isnan(y), np.arange(y.shape[2])
-    means = _means(seen.sum(axis=2, dtype=np.float64), np.nansum(y, axis=2, dtype=np.float64))
+    means = _means(seen.sum(axis=2, dtype=np.float64), np.nansum(y.astype(np.float64), axis=2))
     rules = {rule: np.broadcast_to(values[:, :, None], y.shape) for rule, values in means.items()}
     interpolated = rules["two-way"].copy()
     for cell in zip(*np.nonzero(seen.any(axis=2)), strict=True):

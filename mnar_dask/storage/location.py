@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 from uuid import uuid4
 
-from mnar_dask.errors import MnarError
+from mnar_dask.errors import MnarError, install_hint
 
 StorePath = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -153,7 +153,7 @@ class Bucket(_Place):
         try:
             return url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
         except (ImportError, ValueError, TypeError) as error:
-            fix = "Install mnar-dask[s3]." if self.url.startswith("s3") else "Check the URL and its options."
+            fix = install_hint("s3") if self.url.startswith("s3") else "Check the URL and its options."
             raise MnarError(f"Cannot open {self}: {without_secrets(str(error))}. {fix}") from error
 
     def read(self, name: str) -> bytes | None:

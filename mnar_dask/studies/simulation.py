@@ -87,7 +87,9 @@ def simulate(
     check_choice("design", design, DESIGNS)
     check_choice("missing", missing, ("mar", "uni"))
     given = {"min_degree": min_degree, "user_effect": user_effect, "region_effect": region_effect}
-    knobs = DESIGNS[design] | {name: value for name, value in given.items() if value is not None}
+    knobs: dict[str, Any] = DESIGNS[design] | {
+        name: value for name, value in given.items() if value is not None
+    }
     _check_counts(
         1, n_users=n_users, n_regions=n_regions, n_periods=n_periods, min_degree=knobs["min_degree"]
     )

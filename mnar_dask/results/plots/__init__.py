@@ -14,7 +14,7 @@ from mnar_dask.panel.schema import DIMS, ROLES, column_names
 from mnar_dask.passes.cube import Cube
 from mnar_dask.results.inference import resolve_role
 from mnar_dask.results.plots import districts, effects, estimation, history, observations
-from mnar_dask.results.plots.canvas import NothingToPlot, literal, require_matplotlib
+from mnar_dask.results.plots.canvas import NothingToPlot, literal
 from mnar_dask.results.plots.margins import Margin, node_margins
 
 if TYPE_CHECKING:
@@ -31,7 +31,6 @@ class PanelPlots:
     """They read the panel block by block, and share what they have read."""
 
     def __init__(self, panel: xr.Dataset) -> None:
-        require_matplotlib()
         self._cube = Cube(panel)
 
     def __repr__(self) -> str:
@@ -120,7 +119,6 @@ class ResultPlots:
 
         Each step past the first forecasts the whole panel, since the cell depends on its neighbours.
         """
-        require_matplotlib()
         return _figure(history.draw_history(self._fitted, panel, user, region, steps, level, ax))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,15 +35,9 @@ class NothingToPlot(MnarError):
     """The fit or the panel lacks what this kind of plot shows."""
 
 
-def require_matplotlib() -> None:
-    if find_spec("matplotlib") is None:
-        raise MnarError("Plots need Matplotlib. Install it with: pip install 'mnar-dask[plot]'")
-
-
 @contextmanager
 def canvas(ax: "Axes | None", title: str, *, height: float = _HEIGHT) -> Iterator["Axes"]:
     """The given axes, or those of a new figure that pyplot knows nothing of."""
-    require_matplotlib()
     from matplotlib import rc_context
 
     from mnar_dask.results.plots.figure import Plot

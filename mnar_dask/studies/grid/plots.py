@@ -19,12 +19,10 @@ _MARKERS = dict(zip(METHODS, "v^Dsxo", strict=True))
 
 
 def error_plot(table: pd.DataFrame, against: str) -> "Figure":
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
     check_choice("against", against, ("n", "t"))
-    try:
-        from matplotlib.figure import Figure
-        from matplotlib.lines import Line2D
-    except ImportError:
-        raise MnarError("Plots need matplotlib. Install mnar-dask[plot].") from None
     if table.empty:
         raise MnarError("The study has no finished replication to plot. Run it again to resume.")
 

@@ -62,7 +62,7 @@ def _labels(replication: Replication, method: str) -> Row:
 
 def _draw(replication: Replication) -> tuple[xr.Dataset, xr.Dataset]:
     setting = replication.setting
-    options = replication.knobs | {"design": setting.design, "missing": setting.missing}
+    options: dict[str, Any] = replication.knobs | {"design": setting.design, "missing": setting.missing}
     panel, truth = simulate(setting.n, setting.n, setting.t, seed=replication.seed, **options)
     return panel.compute(scheduler="synchronous"), truth.compute(scheduler="synchronous")
 

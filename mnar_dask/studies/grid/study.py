@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib.util import find_spec
 from io import BytesIO
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -155,10 +154,6 @@ def _write_reports(outcome: Study, place: Location) -> None:
     place.write("replications.csv", outcome.replications.to_csv(index=False).encode())
     place.write("tables.md", outcome.to_markdown().encode())
     place.write("tables.tex", outcome.to_latex().encode())
-    if find_spec("matplotlib") is None:
-        message = "No plots were drawn, as they need matplotlib. Install mnar-dask[plot] and run this again."
-        warnings.warn(message, MnarWarning, stacklevel=3)
-        return
     for against in ("n", "t"):
         image = BytesIO()
         outcome.plot(against=against).savefig(image, format="png", dpi=110)

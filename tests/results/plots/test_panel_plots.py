@@ -5,7 +5,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import mnar_dask as mnar
-from mnar_dask.results.plots import canvas
 from mnar_dask.results.plots.figure import to_svg
 
 
@@ -88,9 +87,3 @@ def test_a_plot_shows_itself_in_a_notebook(panel):
 def test_errors_name_the_fix(panel, draw, message):
     with pytest.raises(mnar.MnarError, match=message):
         draw(panel)
-
-
-def test_without_matplotlib_the_error_names_the_install_command(panel, monkeypatch):
-    monkeypatch.setattr(canvas, "find_spec", lambda name: None)
-    with pytest.raises(mnar.MnarError, match=r"pip install 'mnar-dask\[plot\]'"):
-        mnar.plot(panel)
