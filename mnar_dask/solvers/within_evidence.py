@@ -1,8 +1,11 @@
 """From the within-cell sums of `auto` to each node's own estimate and its variance."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
+from mnar_dask.solvers.echoes import Echo
 from mnar_dask.solvers.pooling import Evidence
 from mnar_dask.sums import FREEDOM, UU, UV, UZ, UZ_SQUARED, VV, VZ, VZ_SQUARED, ZZ
 
@@ -15,7 +18,7 @@ def node_evidence(
     by_node: tuple[np.ndarray, np.ndarray],
     by_period: np.ndarray,
     rough: tuple[float, float],
-    reciprocity: tuple[float, float],
+    echoes: Sequence[Echo],
     first_late_period: int,
 ) -> list[Evidence]:
     """For users and regions, from sums as `(node, half, kind)`, whose response is net of the `rough` effects.
@@ -24,9 +27,15 @@ def node_evidence(
     noise to it, which spares the N1 × N2 matrix that couples them.
     """
     parts = [np.concatenate([sums.sum(axis=1)[None], sums.transpose(1, 0, 2)]) for sums in by_node]
+    spans = len(by_period) - 1, max(first_late_period - 1, 2), len(by_period) - 1
+    by_period = by_period.copy()
+    for echo, (own, score, _) in zip(echoes, _KINDS, strict=True):
+        biases = np.array([echo.bias(span) for span in spans])
+        by_period[:, score] -= biases[0] * by_period[:, own]
+        for sums in parts:
+            sums[:, :, score] -= biases[:, None] * sums[:, :, own]
     totals = parts[1].sum(axis=1)
     common = np.array([_common_effects(total, rough) for total in totals])
-    early = max(first_late_period - 1, 2)
     evidence = []
     for role, (own, score, squared_score) in enumerate(_KINDS):
         sums = parts[role]
@@ -36,12 +45,6 @@ def node_evidence(
         estimate = (
             rough[role] + (sums[:, :, score] - common[:, 1 - role, None] * sums[:, :, UV]) / information
         )
-
-        # Where ties are mutual, a cell's noise returns to it two periods later and meets the cell's own mean.
-        spans = np.array([len(by_period) - 1, early, len(by_period) - 1])
-        estimate += (
-            reciprocity[role] * (rough[role] + common[:, role]) * (spans - 2) / (spans * (spans - 1))
-        )[:, None]
 
         usual = totals[0, squared_score] / max(totals[0, own], 1e-300)
         trust = sums[:, :, FREEDOM] / (sums[:, :, FREEDOM] + _NOISE_PRIOR)

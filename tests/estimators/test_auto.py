@@ -137,6 +137,15 @@ def test_shared_shocks_and_own_lags_are_not_taken_for_network_effects():
         assert abs(result.mean_effect(role).estimate) < 3 * result.mean_effect(role).std_error < 0.1
 
 
+def test_shared_shocks_do_not_pull_the_effect_down_in_a_short_panel():
+    rng = np.random.default_rng(8)
+    y = rng.normal(size=(40, 300, 12)) + rng.normal(size=(1, 300, 12))
+    y[rng.random(y.shape) < 0.3] = np.nan
+    result = mnar.fit(mnar.make_panel(y, user_network=random_network(rng, 40, 0.2)), terms="paper")
+    # Left uncorrected, it is about -1/11.
+    assert result.mean_effect("user").estimate == pytest.approx(0, abs=0.04)
+
+
 def test_finds_a_season_without_a_calendar():
     rng = np.random.default_rng(8)
     pattern = np.tile(rng.normal(size=(10, 3, 7)) + rng.normal(size=7), 21)

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from mnar_dask.solvers import simple_rules
 from mnar_dask.solvers.baseline import fit_baseline
+from mnar_dask.solvers.echoes import Echo
 from mnar_dask.solvers.pooling import pool
 from mnar_dask.solvers.rates import logistic_rates
 from mnar_dask.solvers.selection import Design, Regression, Rows
@@ -79,3 +80,11 @@ def test_simple_rules_by_hand():
         [forecasts[rule][0, :, 0] for rule in ("cell mean", "last value")], [[2.5, 2.5], [4, 2.5]]
     )
     assert completions["interpolation"][0, 0, 1] == 2.5
+
+
+def test_an_echo_s_bias_is_that_of_a_regression_within_cells():
+    errors = np.random.default_rng(0).normal(size=(200_000, 9))
+    lagged = errors[:, :-2]  # each error returns two periods later
+    lagged, errors = (x - x.mean(axis=1, keepdims=True) for x in (lagged, errors[:, 2:]))
+    slope = np.sum(lagged * errors) / np.sum(lagged**2)
+    assert Echo(1.0, delay=2).bias(7) == pytest.approx(slope, abs=0.003)

@@ -14,6 +14,7 @@ from mnar_dask.kernels.cell_means import deviations, period_sums
 from mnar_dask.kernels.own_past import Past, Shrinkage, by_regime, past_features
 from mnar_dask.kernels.shocks import shared_past
 from mnar_dask.solvers.baseline import Baseline
+from mnar_dask.solvers.echoes import Echo, measured_echo
 from mnar_dask.solvers.selection import Choice, Design, Regression, Rows
 
 _FOLDS = 8
@@ -114,6 +115,21 @@ class HeldOut:
         table = regression.coefficients(choice)
         rough = np.clip(table[0, -2:], -1, 1)
         return choice, table[:, :-2] + self.anchor, (float(rough[0]), float(rough[1]))
+
+    def echoes(
+        self, coefficients: np.ndarray, rough: Sequence[float], reciprocity: Sequence[float]
+    ) -> list[Echo]:
+        """For each network. Without shared shocks, an error returns over mutual ties, two periods later."""
+        rows, cells = self.rows, self.users * (self.regions.max(initial=0) + 1) + self.regions
+        errors = (
+            rows.target
+            - by_regime(coefficients - self.anchor, rows.features, rows.regime)
+            - np.dot(rough, self.lagged)
+        )
+        return [
+            measured_echo(cells, self.periods, errors, lagged) or Echo(mutual * effect, delay=2)
+            for lagged, effect, mutual in zip(self.lagged, rough, reciprocity, strict=True)
+        ]
 
     def weigh_networks(self, choice: Choice, early_effects: Sequence[np.ndarray]) -> "Weighed":
         """Try the effects of the early periods on the later ones. A network counts in full unless it clearly fails."""

@@ -27,6 +27,7 @@ from mnar_dask.results.auto_layout import AutoModel
 from mnar_dask.results.layout import Intercept, NodeEffects, build_result
 from mnar_dask.results.result import Result
 from mnar_dask.solvers.baseline import fit_baseline
+from mnar_dask.solvers.echoes import Echo
 from mnar_dask.solvers.pooling import ALL, EARLY, pool
 from mnar_dask.solvers.within_evidence import node_evidence, noise_scales
 
@@ -53,7 +54,8 @@ def fit_auto(cube: Cube, *, terms: str | Sequence[str] | None = None) -> Result:
     ground = lay_groundwork(cube)
     held_out = HeldOut(ground.pilot, ground.origins, ground.lagged, fixed)
     choice, coefficients, rough = held_out.choose_terms()
-    effects = _estimate_effects(ground, OwnTerms(ground.priors, coefficients), rough)
+    echoes = held_out.echoes(coefficients, rough, ground.reciprocity)
+    effects = _estimate_effects(ground, OwnTerms(ground.priors, coefficients), rough, echoes)
     weighed = held_out.weigh_networks(choice, (effects.early[0][ground.users.pilot], effects.early[1]))
     intercept, mean = _intercept_and_mean(ground, effects, weighed)
     completion = _learn_completion(ground, effects.weighted(weighed.weights))
@@ -76,13 +78,15 @@ def fit_auto(cube: Cube, *, terms: str | Sequence[str] | None = None) -> Result:
     )
 
 
-def _estimate_effects(ground: Groundwork, own: OwnTerms, rough: tuple[float, float]) -> Effects:
+def _estimate_effects(
+    ground: Groundwork, own: OwnTerms, rough: tuple[float, float], echoes: list[Echo]
+) -> Effects:
     cube, split = ground.cube, ground.users.origins[0]
     plan = WithinPlan(ground.alike, rough, split, cube.n_periods)
     by_user, by_region, by_period = sweeps.within_sums(
         cube, ground.cells, own, ground.same_period.about_baseline, plan
     )
-    evidence = node_evidence((by_user, by_region), by_period, rough, ground.reciprocity, split)
+    evidence = node_evidence((by_user, by_region), by_period, rough, echoes, split)
     pooled = [pool(nodes.estimate[ALL], nodes.variance[ALL], nodes.inflation) for nodes in evidence]
     degrees = cube.user_degrees(), ground.pilot.regions.rows.degrees()
     return Effects(
