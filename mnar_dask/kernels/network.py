@@ -50,7 +50,8 @@ class Neighbours:
 
     def concentration(self) -> np.ndarray:
         """Each row's sum of squared weights: 1 / degree where weights are equal."""
-        return self.squared().matrix() @ np.ones(self.n_nodes)
+        rows = np.arange(len(self.starts) - 1)
+        return np.bincount(np.repeat(rows, self.degrees()), self.weights**2, len(rows)).astype(np.float64)
 
     def rows(self, first: int, stop: int) -> "Neighbours":
         edges = slice(self.starts[first], self.starts[stop])

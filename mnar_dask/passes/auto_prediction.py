@@ -91,7 +91,9 @@ class Filter:
         for forecaster in forecasters:
             predicted = state.step(blank, 1, forecaster)[1]
             if columns:
-                predicted = each("bound-forecast", _on_leash, predicted, columns[0][1], leash)
+                predicted = each(
+                    "bound-forecast", _on_leash, predicted, columns[0][1], leash, forecaster.bands.limits
+                )
             columns.append((1, predicted))
             fed = each("feed-back", _fed_back, predicted, self.baseline, self.own.priors.centre, damping)
             state = replace(state.step(fed, 1, None)[0], users=later_users)
@@ -110,8 +112,17 @@ def _blank(baseline: np.ndarray, dtype: np.dtype) -> Packed:
     return pack(np.full((*baseline.shape, 1), np.nan, dtype))
 
 
-def _on_leash(predicted: np.ndarray, first: np.ndarray, leash: float) -> np.ndarray:
-    return predicted + (np.clip(predicted[0], first[0] - leash, first[0] + leash) - predicted[0])
+def _on_leash(
+    predicted: np.ndarray, first: np.ndarray, leash: float, limits: tuple[float, float]
+) -> np.ndarray:
+    offsets = predicted - predicted[0]
+    if len(offsets) > 1:
+        # A cell that was fed back looks freshly observed, but is no better known than at the first step.
+        offsets[1], offsets[2] = (
+            np.minimum(offsets[1], first[1] - first[0]),
+            np.maximum(offsets[2], first[2] - first[0]),
+        )
+    return np.clip(np.clip(predicted[0], first[0] - leash, first[0] + leash) + offsets, *limits)
 
 
 def _fed_back(predicted: np.ndarray, baseline: np.ndarray, centre: float, damping: float) -> Packed:

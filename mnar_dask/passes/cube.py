@@ -20,6 +20,7 @@ from mnar_dask.panel import schema
 from mnar_dask.panel.checks import checked_panel
 from mnar_dask.panel.periods import on_regular_time
 from mnar_dask.passes.chunks import Chunks, Span
+from mnar_dask.passes.graphs import as_array
 from mnar_dask.passes.networks import network_rows
 from mnar_dask.passes.tasks import compute, each, persist, ship, ship_array, task
 from mnar_dask.progress import advance
@@ -205,16 +206,11 @@ class Cube:
 
     def assemble(self, columns: Sequence[tuple[int, Sequence[Delayed] | np.ndarray]]) -> da.Array:
         """A lazy cube from runs of periods, each given as its length and every block's dense values."""
-        rows = [
-            [
-                [
-                    da.from_delayed(blocks[b], (stop - first, self.n_regions, n), self.dtype)
-                    for n, blocks in columns
-                ]
-            ]
-            for b, (first, stop) in enumerate(self.blocks)
-        ]
-        return da.block(rows)
+        grid = np.empty((len(self.blocks), 1, len(columns)), object)
+        for b, _, k in np.ndindex(grid.shape):
+            grid[b, 0, k] = columns[k][1][b]
+        sizes = [stop - first for first, stop in self.blocks], [self.n_regions], [n for n, _ in columns]
+        return as_array("cube", grid, sizes, self.dtype)
 
     def spectral_radius(
         self, user_effect: np.ndarray, region_effect: np.ndarray, enough: float = 1.0

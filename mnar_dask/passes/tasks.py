@@ -12,9 +12,10 @@ import dask
 import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 from dask.task_spec import List, Task, TaskRef
+
+from mnar_dask.passes.graphs import Step
 
 # Dask warns at 10 MB a graph.
 _BYTES_PER_GRAPH = 4 * 2**20
@@ -61,8 +62,8 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
         for item in lazy
     ]
     needs = [x for item in lazy for x in (item if isinstance(item, list) else [item])]
-    # What `dask.delayed` does, less its search of the arguments, which costs a millisecond a task.
-    return Delayed(key, HighLevelGraph.from_collections(key, {key: Task(key, call, *inputs)}, needs))
+    # `dask.delayed` would search the arguments, which costs a millisecond a task.
+    return Step(Task(key, call, *inputs), needs)
 
 
 def each(name: str, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:

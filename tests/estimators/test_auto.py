@@ -146,6 +146,13 @@ def test_shared_shocks_do_not_pull_the_effect_down_in_a_short_panel():
     assert result.mean_effect("user").estimate == pytest.approx(0, abs=0.04)
 
 
+def test_no_forecast_interval_is_narrower_than_the_first_step_s():
+    panel = mnar.datasets.flights()
+    forecast = mnar.fit(panel).forecast(panel, steps=3, level=0.9).compute()
+    widths = (forecast["upper"] - forecast["lower"]).values
+    assert (widths >= widths[:, :, :1] - 1e-4).all()
+
+
 def test_finds_a_season_without_a_calendar():
     rng = np.random.default_rng(8)
     pattern = np.tile(rng.normal(size=(10, 3, 7)) + rng.normal(size=7), 21)
