@@ -118,10 +118,8 @@ def _on_leash(
     offsets = predicted - predicted[0]
     if len(offsets) > 1:
         # A cell that was fed back looks freshly observed, but is no better known than at the first step.
-        offsets[1], offsets[2] = (
-            np.minimum(offsets[1], first[1] - first[0]),
-            np.maximum(offsets[2], first[2] - first[0]),
-        )
+        offsets[1] = np.minimum(offsets[1], first[1] - first[0])
+        offsets[2] = np.maximum(offsets[2], first[2] - first[0])
     return np.clip(np.clip(predicted[0], first[0] - leash, first[0] + leash) + offsets, *limits)
 
 
