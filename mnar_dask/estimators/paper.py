@@ -177,9 +177,9 @@ def _unsettled(convergence: profile.Convergence | None) -> list[str]:
 
 
 def _explosive(cube: Cube, effects: profile.Effects) -> list[str]:
-    if (radius := cube.spectral_radius(*effects)) < 1:
+    if (radius := cube.spectral_radius(*effects, enough=1, excessive=1)) < 1:
         return []
     return [
-        f"The fitted recursion is explosive (spectral radius {radius:.2f}), so predictions grow without bound. "
-        "Raise the user and region penalties, or use method='auto'."
+        f"The fitted recursion is explosive (spectral radius {radius:.2f} or more), so predictions grow without "
+        "bound. Raise the user and region penalties, or use method='auto'."
     ]

@@ -213,13 +213,15 @@ class Cube:
         return as_array("cube", grid, sizes, self.dtype)
 
     def spectral_radius(
-        self, user_effect: np.ndarray, region_effect: np.ndarray, enough: float = 1.0
+        self, user_effect: np.ndarray, region_effect: np.ndarray, enough: float, excessive: float = np.inf
     ) -> float:
-        """Of the recursion with these effects, or any upper bound below `enough`."""
+        """Of the recursion with these effects. It may be a mere bound if below `enough` or above `excessive`."""
         if (bound := float(np.abs(user_effect).max() + np.abs(region_effect).max())) < enough:
             return bound
         effects = ship_array("user-effect", user_effect), region_effect
-        radius = task("stability", _radius, self.user_network, self.region_network, *effects, enough)
+        radius = task(
+            "stability", _radius, self.user_network, self.region_network, *effects, enough, excessive
+        )
         return compute(radius)[0]
 
 

@@ -3,19 +3,20 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import reduce
+from functools import partial, reduce
 from operator import add, getitem
 from typing import Any
 from uuid import uuid4
 
 import dask
+import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
-from mnar_dask.passes.graphs import Step
+from mnar_dask.passes.graphs import Step, graph_of
 
 # Dask warns at 10 MB a graph.
 _BYTES_PER_GRAPH = 4 * 2**20
@@ -63,7 +64,7 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     ]
     needs = [x for item in lazy for x in (item if isinstance(item, list) else [item])]
     # `dask.delayed` would search the arguments, which costs a millisecond a task.
-    return Step(Task(key, call, *inputs), needs)
+    return Step(key, Task(key, call, *inputs), needs)
 
 
 def each(name: str, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:
@@ -86,20 +87,50 @@ def part(tuples: list[Delayed], index: int) -> list[Delayed]:
     return each("take-part", getitem, tuples, index)
 
 
-def compute(*tasks: Any) -> tuple[Any, ...]:
-    return dask.compute(*tasks, scheduler=_scheduler.get())
+def compute(*wanted: Any) -> tuple[Any, ...]:
+    """`dask.compute`, but tasks share one graph. Dask would build and optimise one for each."""
+    if any(isinstance(item, da.Array) for item in wanted):
+        return dask.compute(*wanted, scheduler=_scheduler.get())
+    return _with_results(wanted, _run)
 
 
-def persist(*tasks: Any) -> tuple[Any, ...]:
+def persist(*wanted: Any) -> tuple[Any, ...]:
     """Keep results where they were computed, and wait for them. A lost worker's share is computed again."""
-    kept = dask.persist(*tasks, scheduler=_scheduler.get())
-    if _on_cluster():
-        from distributed import futures_of, wait
+    return _with_results(wanted, partial(_kept, wait=True))
 
-        for future in wait(futures_of(kept)).done:
-            if future.status == "error":
-                future.result()
-    return kept
+
+def _with_results(nested: Any, results_of: Callable[[list[Delayed]], Sequence[Any]]) -> Any:
+    tasks: list[Delayed] = []
+    _map_tasks(tasks.append, nested)
+    results = iter(results_of(tasks))
+    return _map_tasks(lambda _: next(results), nested)
+
+
+def _map_tasks(function: Callable[[Delayed], Any], nested: Any) -> Any:
+    if isinstance(nested, list | tuple):
+        return type(nested)(_map_tasks(function, item) for item in nested)
+    if isinstance(nested, dict):
+        return {key: _map_tasks(function, item) for key, item in nested.items()}
+    return function(nested) if isinstance(nested, Delayed) else nested
+
+
+def _kept(tasks: Sequence[Delayed], *, wait: bool) -> list[Delayed]:
+    if not _on_cluster():
+        return [Step(t.key, DataNode(t.key, value)) for t, value in zip(tasks, _run(tasks), strict=True)]
+    import distributed
+
+    futures = _run(tasks, sync=False)
+    for future in distributed.wait(futures).done if wait else ():
+        if future.status == "error":
+            future.result()
+    return [Step(future.key, future) for future in futures]
+
+
+def _run(tasks: Sequence[Delayed], **options: Any) -> Sequence[Any]:
+    if not tasks:
+        return []
+    get = get_scheduler(scheduler=_scheduler.get(), collections=tasks[:1])
+    return get(graph_of(tasks), [item.key for item in tasks], **options)
 
 
 def total(name: str, terms: Iterable[Delayed]) -> Delayed:
@@ -123,7 +154,7 @@ def ship(name: str, values: Sequence[Any]) -> list[Delayed]:
     shipped: list[Delayed] = []
     per_graph = max(1, _BYTES_PER_GRAPH // max(sizes))
     for first in range(0, len(tasks), per_graph):
-        shipped += dask.persist(*tasks[first : first + per_graph])
+        shipped += _kept(tasks[first : first + per_graph], wait=False)
     return shipped
 
 

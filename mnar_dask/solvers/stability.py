@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 _EXACT_BELOW = 256
+_BOUNDING_STEPS = 3
 _KRYLOV_STEPS = 40
 
 
@@ -15,8 +16,9 @@ def spectral_radius(
     user_effect: np.ndarray,
     region_effect: np.ndarray,
     enough: float,
+    excessive: float = np.inf,
 ) -> float:
-    """The radius, or any upper bound that is below `enough`.
+    """The radius, an upper bound that is below `enough`, or a lower bound that is above `excessive`.
 
     The recursion is a Kronecker sum, so its eigenvalues are the sums of those of Λ W1 and of Γ W2ᵀ.
     """
@@ -25,11 +27,18 @@ def spectral_radius(
         return np.concatenate([rows @ vector for rows in user_rows])
 
     regions = _outer_eigenvalues(lambda x: region_effect * (region_rows @ x), len(region_effect))
-    reach = np.abs(user_effect)
-    for power in range(1, 6):
-        if (bound := float(reach.max() ** (1 / power) + np.abs(regions).max())) < enough:
+    # Without self-loops the users' eigenvalues average zero, so they cannot all pull a region's inwards.
+    if (bound := float(np.abs(regions).max())) > excessive:
+        return bound
+    sizes = np.abs(user_effect)
+    reach = sizes
+    for _ in range(_BOUNDING_STEPS):
+        further = sizes * over_users(reach)
+        # No eigenvalue outgrows the fastest node (Collatz and Wielandt).
+        growth = np.divide(further, reach, out=np.zeros_like(reach), where=reach > 0).max()
+        if (bound := float(growth + np.abs(regions).max())) < enough:
             return bound
-        reach = np.abs(user_effect) * over_users(reach)
+        reach = further
     users = _outer_eigenvalues(lambda x: user_effect * over_users(x), len(user_effect))
     return float(np.abs(users[:, None] + regions).max())
 
