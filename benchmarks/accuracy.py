@@ -25,7 +25,7 @@ COLUMNS = {
     "ciao": ("user", "category", "date", "rating", "year"),
 }
 SHORTEST_FOR_ETS = 7
-CP_RANKS = (1, 3, 8)
+CP_RANKS = (1, 3, 8, 20)
 
 
 def read(folder, name):
@@ -55,7 +55,7 @@ def cp(trial, rank):
     residuals = trial.given["y"].values - trial.rules["two-way"]
     mask = 1.0 * ~np.isnan(residuals)
     factors = parafac(
-        np.nan_to_num(residuals), rank, mask=mask, init="random", random_state=0, n_iter_max=40, l2_reg=1
+        np.nan_to_num(residuals), rank, mask=mask, init="random", random_state=0, n_iter_max=100, l2_reg=1
     )
     return trial.rules["two-way"] + tensorly.cp_to_tensor(factors)
 

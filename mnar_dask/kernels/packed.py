@@ -108,9 +108,10 @@ def pack(chunk: np.ndarray) -> Packed:
     starts = _starts(_count_observed(flat))
     # One spare entry, because the kernel writes before it knows whether a cell is observed.
     places = np.empty(starts[-1] + 1, _place_type(n_regions, n_periods))
-    values = np.empty(starts[-1] + 1, chunk.dtype)
-    _pack(flat, n_regions, n_periods, places, values)
-    return Packed(starts, places[:-1], values[:-1], n_regions, n_periods)
+    values = np.empty(starts[-1], chunk.dtype)
+    cell_of_place = np.arange(n_regions * n_periods, dtype=np.uint32).reshape(n_regions, n_periods).T.ravel()
+    _pack(flat, cell_of_place, places, values)
+    return Packed(starts, places[:-1], values, n_regions, n_periods)
 
 
 def every_cell(
@@ -165,16 +166,18 @@ def _count_observed(flat: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _pack(flat: np.ndarray, n_regions: int, n_periods: int, places: np.ndarray, values: np.ndarray) -> None:
-    # No branch on the value: scattered gaps would defeat the processor's prediction.
-    at = np.uint64(0)
+def _pack(flat: np.ndarray, cell_of_place: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    seen, at = np.empty(flat.shape[1], np.uint8), np.uint64(0)
     for user in range(len(flat)):
-        for period in range(n_periods):
-            for region in range(n_regions):
-                value = flat[user, np.uint64(region * n_periods + period)]
-                places[at] = period * n_regions + region
-                values[at] = value
-                at += np.uint64(value == value)
+        for cell in range(len(seen)):
+            seen[cell] = flat[user, cell] == flat[user, cell]
+        # No branch on the value: scattered gaps would defeat the processor's prediction.
+        first = at
+        for place in range(len(seen)):
+            places[at] = place
+            at += seen[cell_of_place[place]]
+        for entry in range(first, at):
+            values[entry] = flat[user, cell_of_place[places[entry]]]
 
 
 @jit

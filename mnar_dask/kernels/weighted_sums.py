@@ -111,14 +111,14 @@ def _add_slab(
     cells, users, regions = sums
     n_regions, n_transitions = cells.shape[3], len(counts)
     neighbour_rows = locate_rows(everyone, nodes)
-    shape = n_transitions + 1, n_regions
-    u, v, z = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-    flat_u, flat_v, flat_z = u.reshape(-1), v.reshape(-1), z.reshape(-1)
+    uvz = np.zeros((3, n_transitions + 1, n_regions))
+    u, v, z = uvz[0], uvz[1], uvz[2]
+    scratch, flat_u, flat_z = uvz.reshape(-1), u.reshape(-1), z.reshape(-1)
     products = np.zeros((7, n_regions))
 
     for user in range(len(rates)):
-        for place in range(len(flat_u)):
-            flat_u[place], flat_v[place], flat_z[place] = 0.0, 0.0, 0.0
+        for place in range(len(scratch)):
+            scratch[place] = 0.0
         for edge in range(edge_starts[user], edge_starts[user + 1]):
             their_places, their_values, n_entries = open_row(neighbour_rows, edge, values.itemsize)
             weight = weights[edge]
@@ -134,16 +134,28 @@ def _add_slab(
             if counts[t] > 0:
                 _add_transition(u, v, z, t, counts[t], cells[user, centres[t]], products)
             if t + 1 == n_transitions or parts[t + 1] != parts[t] or centres[t + 1] != centres[t]:
-                for region in range(n_regions):
-                    cells[user, centres[t], COUPLING, region] += products[UV, region]
-                    products[Q, region] *= rates[user] - 1
-                for kind in range(7):
-                    total = 0.0
-                    for region in range(n_regions):
-                        total += products[kind, region]
-                        regions[parts[t], kind, region] += products[kind, region]
-                        products[kind, region] = 0.0
-                    users[user, parts[t], kind] += total
+                _flush(
+                    products, rates[user], cells[user, centres[t]], users[user, parts[t]], regions[parts[t]]
+                )
+
+
+@inline
+def _flush(
+    products: np.ndarray, rate: float, cell: np.ndarray, user: np.ndarray, regions: np.ndarray
+) -> None:
+    n_regions = products.shape[1]
+    for j in range(n_regions):
+        cell[COUPLING, j] += products[UV, j]
+    for j in range(n_regions):
+        products[Q, j] *= rate - 1
+    for kind in range(7):
+        total = 0.0
+        for j in range(n_regions):
+            total += products[kind, j]
+        user[kind] += total
+        for j in range(n_regions):
+            regions[kind, j] += products[kind, j]
+            products[kind, j] = 0.0
 
 
 @inline
