@@ -43,12 +43,8 @@ def main():
         store = Path(options.folder or scratch) / f"million-{options.users}.zarr"
         if not store.exists():
             with step("simulate", client):
-                mnar.save_panel(
-                    mnar.simulate(
-                        options.users, 64, 64, mean_degree=20, rate=0.1, burn_in=10, dtype="float32"
-                    )[0],
-                    store,
-                )
+                design = {"mean_degree": 20, "rate": 0.1, "burn_in": 10, "dtype": "float32"}
+                mnar.save_panel(mnar.simulate(options.users, 64, 64, **design)[0], store)
         panel = mnar.open_panel(store)
         for method in options.methods:
             with step(f"fit {method}", client):

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _CONNECT_SECONDS = 10
 _DASHBOARD_PORT = 8787
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# With Dask's own setting, glibc maps and unmaps every temporary array, and workers wait on page faults.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(4 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20)}
 
 
 @contextmanager
@@ -52,7 +54,8 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator["Cl
     if memory_limit is not None:
         check_size(memory_limit)
     dashboard = dashboard_options()
-    settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in ONE_THREAD.items()}
+    environment = ONE_THREAD | _ALLOCATOR
+    settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in environment.items()}
     with (
         dask.config.set(settings),
         LocalCluster(

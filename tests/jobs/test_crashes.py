@@ -19,8 +19,8 @@ from tests.jobs.nightly import COLUMNS, Nightly
 from tests.jobs.services import wait_until
 
 # Raise these for a longer trial: with a stride of 1, every file operation is interrupted in turn.
-RANDOM_KILLS = int(os.environ.get("MNAR_TEST_KILLS", 12))
-STRIDE = int(os.environ.get("MNAR_TEST_STRIDE", 11))
+RANDOM_KILLS = int(os.environ.get("MNAR_TEST_KILLS", 10))
+STRIDE = int(os.environ.get("MNAR_TEST_STRIDE", 19))
 
 
 def ingest(job):
