@@ -51,20 +51,23 @@ def pool(estimate: np.ndarray, variance: np.ndarray, inflation: float = 1.0) -> 
     z, v = estimate[known], variance[known]
     shared_error = (inflation - 1) / (np.sum(1 / v) + 1 / _MEAN_PRIOR_VARIANCE)
     spreads, chances = _spread_posterior(z, v)
-    first, second, mean_square = np.zeros(len(z)), np.zeros(len(z)), 0.0
-    for spread, chance in zip(spreads, chances, strict=True):
+    # Weak data often favour a spread near zero. For the nodes' intervals, the prior vanishes there.
+    wary_chances = chances * spreads / (chances @ spreads)
+    (first, wary_first, wary_second), mean_square = np.zeros((3, len(z))), 0.0
+    for spread, chance, wary_chance in zip(spreads, chances, wary_chances, strict=True):
         weights = 1 / (v + spread**2)
         precision = weights.sum() + 1 / _MEAN_PRIOR_VARIANCE
         common, borrowed = weights @ z / precision, v * weights
         effects, own_error = z + borrowed * (common - z), spread**2 * borrowed
         first += chance * effects
-        second += chance * (effects**2 + own_error + borrowed**2 / precision)
+        wary_first += wary_chance * effects
+        wary_second += wary_chance * (effects**2 + own_error + borrowed**2 / precision)
         mean_square += chance * (
             effects.mean() ** 2 + own_error.mean() / len(z) + borrowed.mean() ** 2 / precision
         )
     mean = float(first.mean())
     effects, variances = np.full(len(known), mean), np.full(len(known), np.inf)
-    effects[known], variances[known] = first, second - first**2 + shared_error
+    effects[known], variances[known] = first, wary_second - 2 * first * wary_first + first**2 + shared_error
     return Pooled(mean, mean_square - mean**2 + shared_error, float(chances @ spreads), effects, variances)
 
 

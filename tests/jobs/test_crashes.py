@@ -156,3 +156,15 @@ def test_of_two_runs_one_proceeds_and_a_dead_ones_lock_is_free(tmp_path):
     status, output, log = job.run_command()
     assert status == 0, log
     assert output.strip() == str((job.runs / "latest").resolve())
+
+
+def test_sigterm_ends_a_run_with_status_143_and_the_next_finishes(tmp_path):
+    job = Nightly(tmp_path)
+    job.deliver(0, 14)
+    with job.start() as process:
+        process.stderr.readline()  # The run is under way.
+        process.terminate()
+        assert process.wait() == 143
+    assert not (job.runs / "latest").exists()
+    job.run()
+    job.assert_fitted(job.result())
