@@ -89,8 +89,7 @@ def main() -> None:
         late.rename(folder / "incoming" / late.name)
         rerun = run(folder, "nightly", options.method)
         print(
-            f"one more week  {rerun:6.1f} s  ({steps(folder, 'nightly')}): {rerun / first:.2f} of the first "
-            "run"
+            f"one more week  {rerun:6.1f} s  ({steps(folder, 'nightly')}): {rerun / first:.2f} of the first"
         )
 
         run(folder, "fresh", options.method)

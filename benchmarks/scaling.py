@@ -8,7 +8,9 @@ import multiprocessing
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
+import dask
 import pandas as pd
 from dask.callbacks import Callback
 from speed import FIXED, best_time, stored_panel
@@ -31,15 +33,31 @@ def fit(store, method):
         mnar.fit(mnar.open_panel(store), **METHODS[method])
 
 
-def on_threads(store, warm_up, method):
+def on_threads(store, method):
     """In a process of its own, so that the peak is this fit's."""
-    fit(warm_up, method)
     tasks = []
     with Callback(posttask=lambda key, *_: tasks.append(key)):
-        seconds = best_time(lambda: fit(store, method), 1)
+        fit(store, method)
+    seconds = best_time(lambda: fit(store, method), 2 if method == "adj" else 1)
     with open("/proc/self/status") as status:
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     return {"seconds": seconds, "peak GB": peak / 1e6, "tasks": len(tasks)}
+
+
+def by_workers(store):
+    seconds = {}
+    for workers in (1, 2):
+        for kind, scheduler in (
+            ("threads", partial(dask.config.set, num_workers=workers)),
+            ("processes", partial(connect, workers=workers)),
+        ):
+            with scheduler():
+                for method in METHODS:
+                    seconds[kind, method, workers] = best_time(
+                        partial(fit, store, method), 3 if method == "adj" else 2
+                    )
+    table = pd.Series(seconds).unstack()
+    return table.assign(gain=table[1] / table[2])
 
 
 def main():
@@ -48,26 +66,16 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder = parser.parse_args().folder or scratch
         stores = {name: stored_panel(folder, *shape) for name, shape in SHAPES.items()}
-        warm_up = stored_panel(folder, 100, 64, 12, 0.2)
         for method in METHODS:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
                 rows = {
-                    name: pool.submit(on_threads, store, warm_up, method).result()
-                    for name, store in stores.items()
+                    name: pool.submit(on_threads, store, method).result() for name, store in stores.items()
                 }
             table = pd.DataFrame(rows).T
             table[["time / base", "peak / base"]] = (table / table.loc["base"])[["seconds", "peak GB"]]
             print(f"{method}\n{table.round(2).to_string()}", flush=True)
 
-        store, seconds = stored_panel(folder, 100_000, 64, 48, 0.2), {}
-        for workers in (1, 2):
-            with connect(workers=workers):
-                for method in METHODS:
-                    fit(stores["base"], method)
-                    seconds[method, workers] = best_time(lambda method=method: fit(store, method), 1)
-        for method in METHODS:
-            one, two = seconds[method, 1], seconds[method, 2]
-            print(f"{method}: {one:.1f} s on one worker, {two:.1f} s on two: {one / two:.2f} times as fast")
+        print(by_workers(stored_panel(folder, 100_000, 64, 48, 0.2)).round(2).to_string())
 
 
 if __name__ == "__main__":
