@@ -4,15 +4,17 @@ import numpy as np
 from dask.delayed import Delayed
 
 from mnar_dask.passes.cube import Cube
-from mnar_dask.passes.tasks import compute, persist, task, total
+from mnar_dask.passes.tasks import compute, each, persist, task, total
 from mnar_dask.solvers.intercept import Spectrum
+
+_BLOCKS_AT_ONCE = 8
 
 
 class BlockMatrix:
     """Splits the matrix into its part in the span of `basis` and the rest, whose SVD comes from a Gram matrix."""
 
     def __init__(self, cube: Cube, blocks: list[Delayed], basis: np.ndarray) -> None:
-        self.dtype = cube.dtype
+        self.dtype, self.spans = cube.dtype, cube.blocks
         pairs = list(zip(blocks, cube.split("covariate-basis", basis), strict=True))
         projected = total(
             "sum-over-blocks", (task("project", lambda block, q: q.T @ block, *pair) for pair in pairs)
@@ -32,8 +34,11 @@ class BlockMatrix:
         kept = kept_shares > 0
         vectors = self.spectrum.vectors[:, kept]
         scaled, dtype = vectors * kept_shares[kept], self.dtype
-        blocks = (
-            task("user-factors", lambda block, v: (block @ v).astype(dtype), block, scaled)
-            for block in self.rest
-        )
-        return np.concatenate(compute(*blocks)), vectors
+        blocks = each("user-factors", lambda block, v: (block @ v).astype(dtype), self.rest, scaled)
+        # A few blocks at a time, since the driver holds several copies of whatever is on its way.
+        factors = np.empty((self.spans[-1][1], len(scaled.T)), dtype)
+        for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
+            batch = slice(first, first + _BLOCKS_AT_ONCE)
+            for span, rows in zip(self.spans[batch], compute(*blocks[batch]), strict=True):
+                factors[slice(*span)] = rows
+        return factors, vectors

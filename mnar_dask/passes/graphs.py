@@ -31,7 +31,8 @@ class Step(Delayed):
 
 def graph_of(tasks: Sequence[Delayed]) -> dict[Any, Any]:
     """These tasks and all that they need."""
-    graph, waiting, others = {}, list(tasks), {}
+    graph, waiting = {}, list(tasks)
+    others: dict[Any, Any] = {}
     while waiting:
         step = waiting.pop()
         if not isinstance(step, Step):
