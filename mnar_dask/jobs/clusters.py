@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 _CONNECT_SECONDS = 10
 _DASHBOARD_PORT = 8787
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# With Dask's own setting, glibc maps and unmaps every temporary array, and workers wait on page faults.
-_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(4 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20)}
+# With Dask's own setting, glibc unmaps every temporary array, and a study waits on page faults for a third of its
+# time. Workers that hold a large panel must give memory back, though, or they spill without end.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(4 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20)}
 
 
 @contextmanager
@@ -26,6 +27,7 @@ def connect(
     scheduler: str | None = None,
     workers: int | None = None,
     memory_limit: str | None = None,
+    keep_freed_memory: bool = False,
 ) -> Iterator["Client | None"]:
     """Run the body on a scheduler, on a local cluster, or, if nothing is given, on Dask's threads."""
     if scheduler is not None and (workers is not None or memory_limit is not None):
@@ -39,13 +41,15 @@ def connect(
     with (
         running_cluster(scheduler)
         if scheduler is not None
-        else local_cluster(workers, memory_limit) as client
+        else local_cluster(workers, memory_limit, keep_freed_memory) as client
     ):
         yield client
 
 
 @contextmanager
-def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator["Client"]:
+def local_cluster(
+    workers: int | None, memory_limit: str | None, keep_freed_memory: bool = False
+) -> Iterator["Client"]:
     """Worker processes of one thread each, which listen on loopback only."""
     import dask
     from dask.system import CPU_COUNT
@@ -54,7 +58,7 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator["Cl
     if memory_limit is not None:
         check_size(memory_limit)
     dashboard = dashboard_options()
-    environment = ONE_THREAD | _ALLOCATOR
+    environment = ONE_THREAD | (_KEEP_FREED_MEMORY if keep_freed_memory else {})
     settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in environment.items()}
     with (
         dask.config.set(settings),
