@@ -24,10 +24,11 @@ def test_pooling_agrees_with_integration_on_a_grid():
     chances /= chances.sum()
     effects = mean + (estimate - mean) * spread**2 / total
     first = np.sum(chances * effects, axis=(0, 1))
-    second = np.sum(chances * (effects**2 + variance * spread**2 / total), axis=(0, 1))
+    wary = chances * spread / np.sum(chances * spread)  # the intervals' prior vanishes at zero
+    errors = np.sum(wary * ((effects - first) ** 2 + variance * spread**2 / total), axis=(0, 1))
     pooled = pool(np.append(estimate, 9), np.append(variance, np.inf))
     assert_allclose(pooled.effects, np.append(first, first.mean()), atol=1e-3)
-    assert_allclose(pooled.effect_variances[:-1], second - first**2, rtol=0.02)
+    assert_allclose(pooled.effect_variances[:-1], errors, rtol=0.02)
 
 
 @pytest.mark.parametrize("n_users", [12, 300])
